@@ -13,7 +13,6 @@ import numpy as np
 from pymc_nlfilter.kernels.linalg import NEGATIVE_PIVOT, ZERO_PIVOT
 from pymc_nlfilter.tracing.expression import (
     ONE,
-    ZERO,
     Expr,
     Exprs,
     as_exprs,
@@ -23,7 +22,7 @@ from pymc_nlfilter.tracing.expression import (
     sqrt,
     total,
 )
-from pymc_nlfilter.tracing.matrices import matmul
+from pymc_nlfilter.tracing.matrices import matmul, symmetric, zeros
 
 LOG_TWO_PI = math.log(2 * math.pi)
 # An element without variance must equal its mean to this relative accuracy.
@@ -38,7 +37,7 @@ class Conditioned:
     def __init__(self, mean: Exprs, cov: Exprs, count: int, seen: Exprs | None = None) -> None:
         self._mean, self._cov = mean, cov
         self._seen = [ONE] * count if seen is None else seen
-        self._columns = as_exprs(np.zeros((len(mean), count)))
+        self._columns = zeros(len(mean), count)
         self._gains = self._columns.copy()
         self._varies, self._precisions = [], []
         for j in range(count):
@@ -112,8 +111,7 @@ def joint(
 ) -> tuple[Exprs, Exprs]:
     """The moments of (intercept + matrix @ x + noise, x), where x has `mean` and `cov`."""
     cross = matmul(matrix, cov)
-    image = matmul(cross, matrix.T) + noise
-    image = np.where(np.tri(len(image), dtype=bool), image, image.T)
+    image = symmetric(matmul(cross, matrix.T) + noise)
     means = np.concatenate([intercept + matmul(matrix, mean), mean])
     return means, np.block([[image, cross], [cross.T, cov]])
 
@@ -127,5 +125,5 @@ def are_covariances(*matrices: Exprs) -> Expr:
     """Whether all are finite and positive semidefinite."""
     valid = ONE
     for matrix in matrices:
-        valid &= Conditioned(as_exprs([ZERO] * len(matrix)), matrix, len(matrix)).is_valid
+        valid &= Conditioned(zeros(len(matrix)), matrix, len(matrix)).is_valid
     return valid

@@ -142,7 +142,7 @@ class _MixtureEngine(Engine):
         linear, others = _split_shocks(model)
         mean = substitute(model.transition, dict.fromkeys(linear, ZERO))
         loadings = jacobian(model.transition, linear)
-        noise = matrices.matmul(loadings, loadings.T) if linear else np.zeros((n, n))
+        noise = matrices.gram(loadings)
         functions = [
             Function([model.x, others], [mean, noise[np.tril_indices(n)]]),
             Function(model.x, model.observation.log_density),

@@ -3,36 +3,12 @@
 import numpy as np
 
 from pymc_nlfilter.tracing.expression import Exprs, as_exprs, select, sqrt, total
-from pymc_nlfilter.tracing.matrices import cholesky, matmul, solve_triangular
+from pymc_nlfilter.tracing.matrices import cholesky, gram, identity, matmul, solve_triangular, zeros
 
 # A direction with less than this share of a state's variance gets no nodes.
 _NEGLIGIBLE = 1e-10
 # Enough for eigenvalues up to 1,000 times the floor. Beyond that the floor comes out higher.
 _ROOT_STEPS = 8
-
-
-def identity(size: int) -> Exprs:
-    return as_exprs(np.eye(size))
-
-
-def symmetric(matrix: Exprs) -> Exprs:
-    """The lower triangle and its mirror image, so that nothing is computed twice."""
-    return np.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
-
-
-def dot(left: Exprs, right: Exprs) -> Exprs:
-    """A matrix times a matrix or a vector. Any size may be zero: a period may have no shocks."""
-    shape = left.shape[:1] + right.shape[1:]
-    return matmul(left, right) if left.size and right.size else as_exprs(np.zeros(shape))
-
-
-def gram(matrix: Exprs) -> Exprs:
-    return symmetric(dot(matrix, matrix.T))
-
-
-def sandwich(outer: Exprs, inner: Exprs) -> Exprs:
-    """`outer @ inner @ outer.T`."""
-    return symmetric(dot(dot(outer, inner), outer.T))
 
 
 def inverse_root(matrix: Exprs) -> Exprs:
@@ -52,7 +28,7 @@ def inverse(matrix: Exprs) -> Exprs:
 
 def spread_of(cov: Exprs) -> Exprs:
     """A Cholesky factor with a zero column for each direction that does not vary."""
-    factor = 0 * identity(len(cov))
+    factor = zeros(*cov.shape)
     for j in range(len(cov)):
         column = [cov[i, j] - total(factor[i, :j] * factor[j, :j]) for i in range(j, len(cov))]
         root, varies = sqrt(column[0]), _NEGLIGIBLE * cov[j, j] < column[0]

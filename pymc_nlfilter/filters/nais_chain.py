@@ -14,18 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_nlfilter.filters.nais_algebra import (
-    dot,
-    floored,
-    gram,
-    identity,
-    inverse,
-    inverse_root,
-    sandwich,
-    spread_of,
-    symmetric,
-    whitener,
-)
+from pymc_nlfilter.filters.nais_algebra import floored, inverse, inverse_root, spread_of, whitener
 from pymc_nlfilter.filters.nais_targets import Latent, Signal, exponents
 from pymc_nlfilter.kernels.nais import BATCH
 from pymc_nlfilter.tracing.calculus import jacobian
@@ -42,6 +31,7 @@ from pymc_nlfilter.tracing.expression import (
     substitute,
     total,
 )
+from pymc_nlfilter.tracing.matrices import gram, identity, matmul, sandwich, symmetric
 from pymc_nlfilter.tracing.sweeps import Stage, Tape, from_lower, moved_to, shifted
 
 # The floor of a tilt's precision, relative to the nodes' own precision.
@@ -56,7 +46,7 @@ class Tilt(NamedTuple):
     precision: Exprs
 
     def slope_at(self, x: Exprs) -> Exprs:
-        return self.slope - dot(self.precision, x - self.centre)
+        return self.slope - matmul(self.precision, x - self.centre)
 
     def _shock_precision(self, loadings: Exprs) -> Exprs:
         return identity(loadings.shape[1]) + sandwich(loadings.T, self.precision)
@@ -68,12 +58,12 @@ class Tilt(NamedTuple):
     def shocks(self, mean: Exprs, loadings: Exprs) -> tuple[Exprs, Exprs]:
         """Under the tilt, the shocks' mean and an upper triangular root of their covariance."""
         root = inverse_root(self._shock_precision(loadings)).T
-        return dot(root, dot(root.T, dot(loadings.T, self.slope_at(mean)))), root
+        return matmul(root, matmul(root.T, matmul(loadings.T, self.slope_at(mean)))), root
 
     def log_normaliser(self, mean: Exprs, loadings: Exprs) -> Expr:
         """log chi."""
         slope, root = self.slope_at(mean), self.shocks(mean, loadings)[1]
-        pull = dot(root.T, dot(loadings.T, slope))
+        pull = matmul(root.T, matmul(loadings.T, slope))
         level = total((mean - self.centre) * (self.slope + slope))
         return 0.5 * (level + total(pull * pull)) + _log_determinant(root)
 
@@ -122,7 +112,7 @@ class Chain:
         """The states at the nodes. Those that no site spans stay at their centre."""
         x = shifted(self.centre, lag)
         spread = from_lower(shifted(self.spread[np.tril_indices(len(z))], lag), len(z))
-        x[: len(z)] += dot(spread, z)
+        x[: len(z)] += matmul(spread, z)
         return x
 
     def _placed(self, centre: Exprs, spread: Exprs) -> tuple[list[Exprs], list[Exprs]]:
@@ -196,18 +186,18 @@ class Chain:
         undo, slope, precision = whitener(self.spread), slope.copy(), precision.copy()
         if p == self.size:
             quadratic, precision = quadratic + sandwich(self.spread.T, precision), 0 * precision
-        slope[:p] += dot(undo.T, linear)
+        slope[:p] += matmul(undo.T, linear)
         precision[:p, :p] += sandwich(undo.T, floored(quadratic, _FLOOR))
         return Tilt(self.centre, slope, precision)
 
     def _carried_back(self, tilt: Tilt, loadings: Exprs, shock_cov: Exprs) -> list[Exprs]:
         """The slope at the last centre, and the precision, of log chi for a linear transition."""
         slope = tilt.slope_at(self._at(self.latent.mean, shifted(self.centre, -1)))
-        cross = dot(tilt.precision, loadings)
-        gain = dot(cross, shock_cov)
-        slope = slope - dot(gain, dot(loadings.T, slope))
-        precision = symmetric(tilt.precision - dot(gain, cross.T))
-        return [dot(self._jacobian.T, slope), sandwich(self._jacobian.T, precision)]
+        cross = matmul(tilt.precision, loadings)
+        gain = matmul(cross, shock_cov)
+        slope = slope - matmul(gain, matmul(loadings.T, slope))
+        precision = symmetric(tilt.precision - matmul(gain, cross.T))
+        return [matmul(self._jacobian.T, slope), sandwich(self._jacobian.T, precision)]
 
     def move(self, damping: Expr) -> list[Stage]:
         """For a forward sweep: the nodes go part of the way to the new density's marginals."""
@@ -215,7 +205,7 @@ class Chain:
         mean, cov = self._fit.scalars(self.size), self._fit.lower(self.size, symmetric=True)
         last = shifted(mean if latent.is_linear else self.centre, -1)
         transition = self._at(self._jacobian, last)
-        predicted = self._at(latent.mean, last) + dot(transition, shifted(mean, -1) - last)
+        predicted = self._at(latent.mean, last) + matmul(transition, shifted(mean, -1) - last)
         steps: dict[Any, tuple[Exprs, Exprs]] = {
             "first": (latent.initial_mean, latent.initial_root),
             "later": (predicted, self._at(latent.loadings, last)),
@@ -223,9 +213,9 @@ class Chain:
         stages = []
         for periods, (prior, loadings) in steps.items():
             own = sandwich(loadings, self._stored_cov(loadings))
-            new_mean, new_cov = prior + dot(own, tilt.slope_at(prior)), own
+            new_mean, new_cov = prior + matmul(own, tilt.slope_at(prior)), own
             if periods == "later":
-                kept = dot(identity(self.size) - dot(own, tilt.precision), transition)
+                kept = matmul(identity(self.size) - matmul(own, tilt.precision), transition)
                 new_cov = own + sandwich(kept, shifted(cov, -1))
             targets, values = self._placed(
                 self.centre + self._limited(new_mean - self.centre, damping),
@@ -258,16 +248,16 @@ class Chain:
                 log_determinant = _log_determinant(root)
             else:
                 offset, root = self.tilt.shocks(0 * mean, loadings)
-                gain = -dot(self._stored_cov(loadings), dot(loadings.T, self.tilt.precision))
+                gain = -matmul(self._stored_cov(loadings), matmul(loadings.T, self.tilt.precision))
                 values = [offset, gain, root, as_exprs([_log_determinant(root)])]
                 stored = [self._fit.like(value) for value in values]
                 shared.append(Stage(stored, values, periods=periods))
                 offset, gain, root, (log_determinant,) = (moved_to("given", s) for s in stored)
-                expected = offset + dot(gain, mean)
+                expected = offset + matmul(gain, mean)
             z = noise[: len(root)]
-            shocks = expected + dot(root, z)
+            shocks = expected + matmul(root, z)
             ratio = 0.5 * (total(z * z) - total(shocks * shocks)) + log_determinant
-            outputs = [path, log_weight], [mean + dot(loadings, shocks), ratio]
+            outputs = [path, log_weight], [mean + matmul(loadings, shocks), ratio]
             drawing.append(Stage(*outputs, BATCH, periods))
         return shared, drawing
 
@@ -281,7 +271,7 @@ def _updated(
     mean: Exprs, cov: Exprs, slope: Exprs, error: Any, variance: Expr, seen: Expr
 ) -> tuple[Exprs, Exprs]:
     """A Kalman update, left out if the measurement is unseen or has no finite variance."""
-    cross = dot(cov, slope)
+    cross = matmul(cov, slope)
     spread = total(slope * cross) + variance
     counts = seen & (spread > 0) & (spread < math.inf)
     gain = elementwise(select, counts, cross * (1 / spread), 0)

@@ -11,7 +11,8 @@ from pymc_nlfilter.filters.nais_targets import KalmanTarget, Target
 from pymc_nlfilter.kernels import nais, nais_kalman
 from pymc_nlfilter.kernels.jit import Integers, address_of
 from pymc_nlfilter.tracing.calculus import jacobian
-from pymc_nlfilter.tracing.expression import Exprs, as_exprs, elementwise, select, symbols, total
+from pymc_nlfilter.tracing.expression import Exprs, elementwise, select, symbols, total
+from pymc_nlfilter.tracing.matrices import among_seen, zeros
 from pymc_nlfilter.tracing.program import Function
 from pymc_nlfilter.tracing.sweeps import Routine, SweepProgram
 
@@ -41,15 +42,14 @@ def kalman_functions(target: Target) -> list[Function]:
             outputs += [array, [total(slopes * direction) for slopes in jacobian(array, system.h)]]
         return Function([system.h, direction], outputs)
 
-    both_seen = elementwise(lambda a, b: a if a is b else a & b, row.seen[:, None], row.seen)
-    no_transition = as_exprs(np.zeros_like(system.transition))
+    no_transition = zeros(*system.transition.shape)
     return [
         function(system.initial_mean, no_transition, system.initial_cov, system.initial_cov),
         function(system.state_intercept, system.transition, system.state_cov, system.state_cov),
         function(
             elementwise(select, row.seen, system.obs_intercept - row.y, 0),
             elementwise(select, row.seen[:, None], system.design, 0),
-            elementwise(select, both_seen, system.obs_cov, np.eye(len(row.y))),
+            among_seen(system.obs_cov, row.seen),
             system.obs_cov,
         ),
     ]

@@ -3,13 +3,13 @@
 import numpy as np
 
 from pymc_nlfilter.filters.conditioning import Conditioned, draw_normal
-from pymc_nlfilter.filters.nais_algebra import sandwich
 from pymc_nlfilter.filters.nais_targets import KalmanTarget
 from pymc_nlfilter.kernels.jit import Floats
 from pymc_nlfilter.kernels.nais import BATCH
 from pymc_nlfilter.kernels.sweeps import run_forward
 from pymc_nlfilter.tracing.calculus import jacobian
 from pymc_nlfilter.tracing.expression import elementwise, select, substitute
+from pymc_nlfilter.tracing.matrices import sandwich
 from pymc_nlfilter.tracing.sweeps import (
     Routine,
     Stage,

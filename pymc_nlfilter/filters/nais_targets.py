@@ -13,7 +13,6 @@ from pymc_nlfilter.statespace.conditionally_linear import DrivenSystem
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.calculus import degree, jacobian
 from pymc_nlfilter.tracing.expression import (
-    ZERO,
     Expr,
     Exprs,
     ancestry,
@@ -26,7 +25,7 @@ from pymc_nlfilter.tracing.expression import (
     symbols_in,
     total,
 )
-from pymc_nlfilter.tracing.matrices import cholesky, matmul
+from pymc_nlfilter.tracing.matrices import cholesky, matmul, pattern
 from pymc_nlfilter.tracing.sweeps import from_lower, lower_of
 
 _EXPONENTIALS = frozenset({"exp", "expm1", "expit", "softplus", "sinh", "cosh", "tanh"})
@@ -67,7 +66,7 @@ class Latent:
         """Some states that are independent of the others."""
 
         def used(matrix: Exprs) -> Exprs:
-            return matrix[indices][:, _pattern(matrix[indices]).any(axis=0)]
+            return matrix[indices][:, pattern(matrix[indices]).any(axis=0)]
 
         return Latent(
             self.x[indices],
@@ -79,14 +78,10 @@ class Latent:
 
     def components(self) -> list[list[int]]:
         """The smallest groups of states that are independent of each other before any data."""
-        noise = _pattern(np.hstack([self.loadings, self.initial_root]))
+        noise = pattern(np.hstack([self.loadings, self.initial_root]))
         links = noise @ noise.T | uses([[*pair] for pair in zip(self.mean, self.loadings)], self.x)
         count, labels = connected_components(links, directed=False)
         return [np.flatnonzero(labels == label).tolist() for label in range(count)]
-
-
-def _pattern(matrix: Exprs) -> Any:
-    return np.array([entry is not ZERO for entry in matrix.flat], bool).reshape(matrix.shape)
 
 
 def uses(groups: Any, x: Exprs) -> Any:
@@ -205,7 +200,7 @@ class KalmanTarget(Target):
             rows = zip(arrays[0], arrays[1], np.diagonal(arrays[2]))
             return uses([[*row] for row in rows], self.system.h)
 
-        return by_row(self.measurement) | _pattern(self.system.design) @ by_row(self.dynamics)
+        return by_row(self.measurement) | pattern(self.system.design) @ by_row(self.dynamics)
 
     def signals(self, x: Exprs) -> list[Signal]:
         return []

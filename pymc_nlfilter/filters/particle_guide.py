@@ -28,7 +28,7 @@ from pymc_nlfilter.tracing.expression import (
     symbols,
     total,
 )
-from pymc_nlfilter.tracing.matrices import cholesky, matmul, solve_triangular
+from pymc_nlfilter.tracing.matrices import among_seen, cholesky, matmul, solve_triangular, zeros
 
 GAUSSIAN_FAMILIES = ("Normal", "MvNormal")
 # The search ends at a step of this many posterior standard deviations, and cuts one that fails.
@@ -90,7 +90,7 @@ class Guide:
         self.coin = symbols("coin", 0 if self._is_exact else 1)
         if is_linear:
             self.plan = self.search = shocks[:0]
-            self._update = self._linearised(as_exprs(np.zeros(len(shocks))))
+            self._update = self._linearised(zeros(len(shocks)))
         else:
             self.plan = symbols("plan", 2 * len(shocks) + 2)
             trial = self.plan[: len(shocks)]
@@ -103,7 +103,7 @@ class Guide:
         return substitute(expression, dict(zip(self._shocks, shocks))).item()
 
     def _linearised(self, point: Exprs) -> _Update:
-        update = _Update(as_exprs(np.zeros(len(point))), [], [])
+        update = _Update(zeros(len(point)), [], [])
         for *slopes, error in substitute(self._measurements, dict(zip(self._shocks, point))):
             if any(slope is not ZERO for slope in slopes):
                 update = update.including(as_exprs(slopes), error + total(slopes * point))
@@ -142,7 +142,6 @@ class Guide:
 def _standardised(model: TracedModel, mean: Exprs, cov: Exprs, shocks: Exprs) -> Exprs:
     """For each series its slopes and its error, made independent with variance 1; 0 if unseen."""
     y, seen = model.row.y, model.row.seen
-    both_seen = elementwise(lambda a, b: a if a is b else a & b, seen[:, None], seen)
-    factor = cholesky(elementwise(select, both_seen, cov, np.eye(len(y))))
+    factor = cholesky(among_seen(cov, seen))
     rows = np.column_stack([jacobian(mean, shocks), y - mean])
     return solve_triangular(factor, elementwise(select, seen[:, None], rows, 0))

@@ -40,10 +40,7 @@ def transition_log_density(model: TracedModel, following: Exprs) -> Expr | None:
         offsets = substitute(sides, dict.fromkeys(involved, ZERO))
         slopes = jacobian(sides, involved)
         if distribution is None and is_linear.all():
-            cov = (
-                matrices.matmul(slopes, slopes.T) if involved else np.full((len(sides),) * 2, ZERO)
-            )
-            gaussian = Conditioned(offsets, cov, len(sides))
+            gaussian = Conditioned(offsets, matrices.gram(slopes), len(sides))
             terms.append(gaussian.log_density(values, point_masses=True))
             break
         if not 0 < len(involved) == len(sides):

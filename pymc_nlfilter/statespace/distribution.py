@@ -87,8 +87,7 @@ def elliptical(
 ) -> Distribution:
     """The multivariate normal or, given `nu`, Student's t, of which any part may be unseen."""
     size = len(mean)
-    both_seen = elementwise(lambda a, b: a & b if a is not b else a, seen[:, None], seen)
-    factor = matrices.cholesky(elementwise(select, both_seen, scale, np.eye(size)))
+    factor = matrices.cholesky(matrices.among_seen(scale, seen))
     errors = matrices.solve_triangular(factor, elementwise(select, seen, y - mean, 0))
     densities, tails = [], []
     for k, z in enumerate(errors):

@@ -1,7 +1,10 @@
 """Linear algebra on small matrices of expressions, unrolled and without branches."""
 
+from typing import Any
+
 import numpy as np
 
+from pymc_nlfilter.kernels.linalg import ZERO_PIVOT
 from pymc_nlfilter.tracing.expression import (
     ONE,
     ZERO,
@@ -14,23 +17,59 @@ from pymc_nlfilter.tracing.expression import (
     total,
 )
 
-# A pivot within this fraction of its variance is rounding error around zero.
-PIVOT_TOLERANCE = 1e-13
+
+def zeros(*shape: int) -> Exprs:
+    return np.full(shape, ZERO, dtype=object)
+
+
+def identity(size: int) -> Exprs:
+    return as_exprs(np.eye(size))
+
+
+def pattern(array: Exprs) -> Any:
+    """Whether each element is other than a structural zero."""
+    return np.array([entry is not ZERO for entry in array.flat], bool).reshape(array.shape)
+
+
+def symmetric(matrix: Exprs) -> Exprs:
+    """The lower triangle and its mirror image, so that nothing is computed twice."""
+    return np.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
+
+
+def among_seen(cov: Exprs, seen: Exprs) -> Exprs:
+    """A covariance with the identity's row and column for each series that was not seen."""
+    both_seen = elementwise(lambda a, b: a if a is b else a & b, seen[:, None], seen)
+    return elementwise(select, both_seen, cov, np.eye(len(seen)))
 
 
 def matmul(left: Exprs, right: Exprs) -> Exprs:
-    """`np.dot` for vectors and matrices, with sums in pairs."""
-    columns = right.reshape(len(right), -1).T if len(right) else np.empty((1, 0), object)
-    rows = np.atleast_2d(left)
-    products = [[total(row * column) for column in columns] for row in rows]
+    """`np.dot` for vectors and matrices, with sums in pairs. Any axis may be empty."""
+    if left.shape[-1] != len(right):
+        raise ValueError(f"cannot multiply shapes {left.shape} and {right.shape}")
     shape = left.shape[:-1] + right.shape[1:]
-    return as_exprs(products).reshape(shape) if len(right) else as_exprs(np.zeros(shape))
+    if not (left.size and right.size):
+        return zeros(*shape)
+    rows, columns = np.atleast_2d(left), right.reshape(len(right), -1).T
+    return as_exprs([[total(row * column) for column in columns] for row in rows]).reshape(shape)
+
+
+def gram(matrix: Exprs) -> Exprs:
+    """`matrix @ matrix.T`."""
+    return symmetric(matmul(matrix, matrix.T))
+
+
+def sandwich(outer: Exprs, inner: Exprs) -> Exprs:
+    """`outer @ inner @ outer.T`, for a symmetric `inner`."""
+    half, result = matmul(outer, inner), zeros(len(outer), len(outer))
+    for i, j in zip(*np.tril_indices(len(outer))):
+        result[i, j] = result[j, i] = total(half[i] * outer[j])
+    return result
 
 
 def cholesky(matrix: Exprs, *, singular: bool = False) -> Exprs:
     """The lower factor, NaN if there is none. With `singular`, a zero pivot gives a zero column."""
     n = len(matrix)
-    factor = as_exprs(np.zeros((n, n)))
+    factor = zeros(n, n)
     for j in range(n):
         column = [matrix[i, j] - total(factor[i, :j] * factor[j, :j]) for i in range(j, n)]
         if singular and column[0] is ZERO:
@@ -38,7 +77,7 @@ def cholesky(matrix: Exprs, *, singular: bool = False) -> Exprs:
         root = sqrt(column[0])
         entries = [root, *(entry / root for entry in column[1:])]
         if singular:
-            vanishes = (abs(column[0]) <= PIVOT_TOLERANCE * matrix[j, j]) & (matrix[j, j] < np.inf)
+            vanishes = (abs(column[0]) <= ZERO_PIVOT * matrix[j, j]) & (matrix[j, j] < np.inf)
             entries = [select(vanishes, 0, entry) for entry in entries]
         factor[j:, j] = entries
     return factor
