@@ -61,7 +61,7 @@ def sector_models(sigma, count):
 def three_sectors(seeds):
     for name, ssm in sector_models(0.15, 3):
         y = ssm.simulate(60, random_seed=1)["observed"].values[0]
-        values = [loglik(nlf.Particle(50_000, seed), ssm, y) for seed in range(8)]
+        values = [loglik(nlf.Particle(50_000, random_seed=seed), ssm, y) for seed in range(8)]
         print(f"Particle: {np.mean(values):.3f} +- {np.std(values, ddof=1) / 8**0.5:.3f}")
         report(f"{name}, 3 simulated series", ssm, y, seeds, np.mean(values))
 

@@ -58,7 +58,7 @@ def main():
     print(f"{len(y)} periods, mean {y.mean():.4f}, standard deviation {y.std():.4f}.")
     print(f"A constant mean and variance have the log-likelihood {constant:.2f}.")
 
-    filters = {f"Taylor {order}": nlf.Taylor(order, "truncated") for order in (11, 5, 3)}
+    filters = {f"Taylor {order}": nlf.Taylor(order, moments="truncated") for order in (11, 5, 3)}
     # This one learns from the size of a surprise too, and so tells rho from sigma.
     filters["Mixture"] = nlf.MixtureGaussian(components=1)
     for name, filter in list(filters.items())[: 1 if arguments.quick else None]:

@@ -18,8 +18,8 @@ VOLATILITY = {"phi": 0.98, "sigma": 0.1414, "sigma_bar": 1.0, "rho": -0.5}
 FILTERS = {
     "EKF": nlf.EKF(),
     "UKF": nlf.UKF(alpha=1, beta=0, kappa=2),
-    **{f"TKF{order}": nlf.Taylor(order, "truncated") for order in (3, 5, 7, 9)},
-    "GF": nlf.Taylor(30, "truncated"),
+    **{f"TKF{order}": nlf.Taylor(order, moments="truncated") for order in (3, 5, 7, 9)},
+    "GF": nlf.Taylor(30, moments="truncated"),
 }
 # The paper's means and standard deviations.
 TABLE_2 = {
@@ -116,7 +116,7 @@ def designs(quick):
             truth=truth,
             simulate=functools.partial(simulate, state_space(truth), 792),
             model=functools.partial(build, letter),
-            filters={"TKF10": nlf.Taylor(10, "truncated")},
+            filters={"TKF10": nlf.Taylor(10, moments="truncated")},
             options={"start": start_at(letter, truth)},
             published={"TKF10": {"mean": means, "sd": sds}},
         )

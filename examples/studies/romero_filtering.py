@@ -95,7 +95,7 @@ def main():
     paths = ssm.simulate(arguments.periods, draws=samples, random_seed=arguments.seed)
     truth, returns = paths["states"].sel(state="s").values, paths["observed"].values[..., 0]
     filters = {"EKF": nlf.EKF(), "UKF": nlf.UKF(alpha=1, beta=0, kappa=2)}
-    filters |= {f"Taylor {order}": nlf.Taylor(order, arguments.moments) for order in orders}
+    filters |= {f"Taylor {order}": nlf.Taylor(order, moments=arguments.moments) for order in orders}
     estimates = {name: filtered_by(filter, ssm, returns) for name, filter in filters.items()}
     estimates["closed form"] = closed_form(returns)
 

@@ -134,7 +134,7 @@ def main():
     parser.add_argument("--restarts", type=int, default=0, help="random starts for each model")
     parser.add_argument("--quick", action="store_true", help="a few steps on model C")
     arguments = parser.parse_args()
-    y, filter = excess_returns(), nlf.Taylor(arguments.order, arguments.moments)
+    y, filter = excess_returns(), nlf.Taylor(arguments.order, moments=arguments.moments)
     effort = {"max_iterations": 15} if arguments.quick else {"restarts": arguments.restarts}
     constant = -len(y) / 2 * (np.log(2 * np.pi * y.var(ddof=0)) + 1)
     print(f"{len(y)} months. A constant mean and variance have the log-likelihood {constant:.2f}.")

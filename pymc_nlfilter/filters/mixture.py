@@ -1,7 +1,7 @@
 """`MixtureGaussian`: the mixture-Gaussian filter of Kawakatsu (2005)."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -58,6 +58,7 @@ class MixtureGaussian(Filter):
     """
 
     components: int = 5
+    _: KW_ONLY
     nodes: int | None = None
     start: Literal["geometric", "equal"] = "geometric"
 

@@ -3,7 +3,7 @@ Koopman, 2019)."""
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Literal
 
 import xarray as xr
@@ -27,7 +27,7 @@ _MOST_PER_GROUP, _MOST_FITTED_BY_VALUE = 30, 24
 _LARGE_ERROR, _LARGE_ERROR_IF_HEAVY, _HEAVY_TAIL = 0.22, 0.15, 0.7
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class NAIS(Filter):
     """Importance sampling of the whole latent path, from a density that is fitted by quadrature.
 
@@ -62,6 +62,7 @@ class NAIS(Filter):
     """
 
     draws: int = 200
+    _: KW_ONLY
     random_seed: int = 0
     bias_correction: bool = True
     sites: Literal["scores", "prediction_errors"] = "scores"

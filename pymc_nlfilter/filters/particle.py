@@ -1,6 +1,6 @@
 """`Particle`: the particle filter, which referees the others."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
 from pymc_nlfilter.errors import require_count
@@ -44,6 +44,7 @@ class Particle(Filter):
     """
 
     particles: int = 10_000
+    _: KW_ONLY
     random_seed: int = 0
     proposal: Literal["auto", "bootstrap", "guided"] = "auto"
 

@@ -3,7 +3,7 @@
 import abc
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
@@ -102,6 +102,7 @@ class UKF(_SigmaPointFilter):
     """
 
     alpha: float = 1.0
+    _: KW_ONLY
     beta: float = 2.0
     kappa: float = 0.0
 

@@ -1,7 +1,7 @@
 """`Taylor`: the Gaussian filter on Taylor series of any order (Romero, 2012)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -48,6 +48,7 @@ class Taylor(GaussianFilter):
     """
 
     order: int = 4
+    _: KW_ONLY
     moments: Literal["polynomial", "truncated"] = "polynomial"
 
     def __post_init__(self) -> None:

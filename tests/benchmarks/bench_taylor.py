@@ -64,7 +64,7 @@ def jax_closed_form(y):
 def run():
     y = five_states(POINT * 1.02).simulate(792, random_seed=1)["observed"].values[0, :, 0]
     peer = jax_closed_form(y)
-    for filter in (nlf.Taylor(10, "truncated"), nlf.Taylor(10)):
+    for filter in (nlf.Taylor(10, moments="truncated"), nlf.Taylor(10)):
         ours, compile_seconds = compiled(filter, five_states, POINT, y)
         seconds = race(lambda ours=ours: ours(POINT), lambda: peer(POINT))
         gap = difference(ours(POINT), peer(POINT))

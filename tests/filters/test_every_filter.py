@@ -15,7 +15,7 @@ from tests.support import evaluate, objective, terms
 # Each filter, and how close it comes on a linear Gaussian model.
 TOLERANCES = {
     nlf.Quadrature(): 1e-7,
-    nlf.MixtureGaussian(1, 40): 1e-7,
+    nlf.MixtureGaussian(1, nodes=40): 1e-7,
     nlf.Kalman(): 1e-9,
     nlf.EKF(): 1e-9,
     nlf.UKF(): 1e-9,

@@ -67,7 +67,7 @@ def test_linear_model_gives_the_mixture_of_joint_gaussians(start):
     mean = np.average(centers, axis=0, weights=joint)
     spread = prior - gain @ prior[seen] + np.cov(centers.T, aweights=joint, ddof=0)
 
-    mixture = nlf.MixtureGaussian(3, 60, start)
+    mixture = nlf.MixtureGaussian(3, nodes=60, start=start)
     assert terms(mixture, ssm, y).sum() == pytest.approx(np.log(joint.sum()), abs=1e-9)
     smoothed = mixture.smooth(ssm, y, draws=20_000, random_seed=1)
     np.testing.assert_allclose(smoothed["state_mean"][:, 0], mean, atol=1e-9)
@@ -116,12 +116,16 @@ def test_the_fused_likelihood_is_that_of_the_general_filter():
 
 
 def test_gradient_across_the_merger_of_components():
-    check_gradient(nlf.MixtureGaussian(3, 7), volatility, [0, 0.5, 0.4, -0.3], returns_with_gaps())
+    check_gradient(
+        nlf.MixtureGaussian(3, nodes=7), volatility, [0, 0.5, 0.4, -0.3], returns_with_gaps()
+    )
 
 
 @pytest.mark.parametrize("n", [2, 3, 4])
 def test_gradient_with_several_states(n):
-    check_gradient(nlf.MixtureGaussian(3, 5), several_states(n), [0.7, 0.4, 0.5], two_series())
+    check_gradient(
+        nlf.MixtureGaussian(3, nodes=5), several_states(n), [0.7, 0.4, 0.5], two_series()
+    )
 
 
 def test_gradient_with_a_shock_that_enters_nonlinearly():
@@ -158,4 +162,4 @@ def test_hostile_volatility(tails):
 
 @pytest.mark.hostile
 def test_hostile_with_two_states():
-    check_hostile(nlf.MixtureGaussian(3, 5), several_states(2), [0.7, 0.4, 0.5], two_series())
+    check_hostile(nlf.MixtureGaussian(3, nodes=5), several_states(2), [0.7, 0.4, 0.5], two_series())

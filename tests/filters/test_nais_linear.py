@@ -193,7 +193,7 @@ def test_three_series_agree_with_the_particle_filter(build, point, looped):
     y = three_series(build(point))
     bound = Bound(build, len(point), y)
     ours = bound.over_seeds(point, 4, draws=4000)
-    theirs = [bound.loglik(nlf.Particle(30_000, seed), point) for seed in range(4)]
+    theirs = [bound.loglik(nlf.Particle(30_000, random_seed=seed), point) for seed in range(4)]
     assert ours.std() < 0.15
     assert abs(ours.mean() - np.mean(theirs)) < 0.15
     check_gradient(nlf.NAIS(draws=20), build, point, y[:25])

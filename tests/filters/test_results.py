@@ -9,7 +9,9 @@ from scipy import special, stats
 
 import pymc_nlfilter as nlf
 
-FILTERS = pytest.mark.parametrize("filter", [nlf.Quadrature(), nlf.MixtureGaussian(1, 40)], ids=str)
+FILTERS = pytest.mark.parametrize(
+    "filter", [nlf.Quadrature(), nlf.MixtureGaussian(1, nodes=40)], ids=str
+)
 Y = pd.Series([0.5, np.nan, -1.0, 2.0], pd.period_range("2000Q1", periods=4, freq="Q"))
 LEVELS = np.array([-1.0, 0.0, 0.5, 3.0])
 POSTERIOR = xr.DataTree.from_dict(

@@ -108,11 +108,11 @@ def check_against(filter, rule, kind):
     ],
 )
 def test_agrees_with_quadrature_of_the_series(kind, order, moments):
-    check_against(nlf.Taylor(order, moments), getattr(references, moments)(order), kind)
+    check_against(nlf.Taylor(order, moments=moments), getattr(references, moments)(order), kind)
 
 
 @pytest.mark.parametrize(
-    "filter", [nlf.Taylor(4), nlf.Taylor(10**6), nlf.Taylor(6, "truncated")], ids=str
+    "filter", [nlf.Taylor(4), nlf.Taylor(10**6), nlf.Taylor(6, moments="truncated")], ids=str
 )
 def test_reaches_exact_moments_on_a_polynomial_model(filter):
     check_against(filter, references.exact(5), Cubic)
@@ -126,13 +126,17 @@ def test_low_orders_are_the_extended_filters(order):
 
 def test_the_truncated_rule_gains_nothing_from_an_odd_order():
     ssm, y = Smooth(POINT).ssm(), data(Smooth)
-    six, seven, eight = (terms(nlf.Taylor(order, "truncated"), ssm, y) for order in (6, 7, 8))
+    six, seven, eight = (
+        terms(nlf.Taylor(order, moments="truncated"), ssm, y) for order in (6, 7, 8)
+    )
     assert_allclose(six, seven, rtol=1e-14)
     assert 1e-8 < abs(six - eight).max() < np.inf
 
 
 def check_convergence(moments, ssm, y, expected):
-    gaps = [abs(terms(nlf.Taylor(m, moments), ssm, y) - expected).max() for m in (4, 10, 16, 30)]
+    gaps = [
+        abs(terms(nlf.Taylor(m, moments=moments), ssm, y) - expected).max() for m in (4, 10, 16, 30)
+    ]
     assert gaps == sorted(gaps, reverse=True)
     assert gaps[-1] < 1e-11
 
@@ -162,14 +166,16 @@ def test_tends_to_the_closed_form_for_five_states(moments):
 @pytest.mark.parametrize("kind", [Smooth, Cubic, Singular])
 @pytest.mark.parametrize("moments", RULES)
 def test_gradient(kind, moments):
-    check_gradient(nlf.Taylor(4, moments), lambda p: kind(p).ssm(), POINT, data(kind))
+    check_gradient(nlf.Taylor(4, moments=moments), lambda p: kind(p).ssm(), POINT, data(kind))
 
 
 @pytest.mark.hostile
 @pytest.mark.parametrize("kind", [Smooth, Singular])
 @pytest.mark.parametrize("moments", RULES)
 def test_hostile_draws(kind, moments):
-    check_hostile(nlf.Taylor(4, moments), lambda p: kind(p).ssm(), POINT, data(kind), examples=100)
+    check_hostile(
+        nlf.Taylor(4, moments=moments), lambda p: kind(p).ssm(), POINT, data(kind), examples=100
+    )
 
 
 def test_a_branch_that_is_not_taken_may_be_undefined():
@@ -196,7 +202,7 @@ def test_units_do_not_matter(unit, moments):
             pm.Normal.dist(0, 0.4 * c),
         )
 
-    y, filter = np.array([1.2, 0.7, 1.9, 1.0]), nlf.Taylor(20, moments)
+    y, filter = np.array([1.2, 0.7, 1.9, 1.0]), nlf.Taylor(20, moments=moments)
     expected = terms(filter, build(1.0), y) - np.log(unit)
     assert_allclose(terms(filter, build(unit), unit * y), expected, atol=1e-10)
 
@@ -206,7 +212,7 @@ def test_a_negative_variance_is_impossible_and_its_period_is_named():
     ssm = nlf.StateSpace(
         lambda x, w: 0.1 * x + w, lambda x: pm.Normal.dist(x[0] ** 2, 0.1), pm.Normal.dist(2, 1)
     )
-    y, filter = [5.0, 1.0, 2.0], nlf.Taylor(2, "truncated")
+    y, filter = [5.0, 1.0, 2.0], nlf.Taylor(2, moments="truncated")
     assert np.isneginf(terms(filter, ssm, y)).tolist() == [False, True, True]
     with pytest.warns(UserWarning, match="failed at"):
         assert filter.filter(ssm, y).attrs["failed_at"] == "1"
@@ -219,7 +225,7 @@ def test_a_state_with_a_negative_variance_is_impossible():
     y[4:] = np.nan
     expected, _, covs = references.run_filter(references.truncated(2), Cubic(POINT, np), y)
     assert covs[4, 1, 1] < 0
-    found = terms(nlf.Taylor(2, "truncated"), Cubic(POINT).ssm(), y)
+    found = terms(nlf.Taylor(2, moments="truncated"), Cubic(POINT).ssm(), y)
     assert_allclose(found, [*expected[:4], *[-np.inf] * 3], atol=1e-9)
 
 
@@ -237,7 +243,11 @@ def test_noise_whose_series_has_a_negative_mean_is_impossible():
 
 
 def test_smooths_and_forecasts_although_the_truncated_filtered_covariance_is_indefinite():
-    ssm, y, filter = references.romero_volatility(*ROMERO), returns(), nlf.Taylor(2, "truncated")
+    ssm, y, filter = (
+        references.romero_volatility(*ROMERO),
+        returns(),
+        nlf.Taylor(2, moments="truncated"),
+    )
     filtered = filter.filter(ssm, y.values)["state_cov"].values
     assert (filtered[:, 1, 1] < 0).all()
     smoothed = filter.smooth(ssm, y.values, draws=3, random_seed=1)
@@ -275,17 +285,17 @@ def test_an_order_too_large_for_the_dimension_is_refused_with_its_size():
 
 
 @pytest.mark.parametrize(
-    ("arguments", "message"),
+    ("order", "moments", "message"),
     [
-        ((0,), "order must"),
-        ((2.5,), "order must"),
-        ((4, "exact"), "moments"),
-        ((1, RULES[1]), "zero"),
+        (0, RULES[0], "order must"),
+        (2.5, RULES[0], "order must"),
+        (4, "exact", "moments"),
+        (1, RULES[1], "zero"),
     ],
 )
-def test_bad_settings_are_refused(arguments, message):
+def test_bad_settings_are_refused(order, moments, message):
     with pytest.raises(ValueError, match=message):
-        nlf.Taylor(*arguments)
+        nlf.Taylor(order, moments=moments)
 
 
 def test_the_term_survives_pickling():

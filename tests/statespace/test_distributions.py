@@ -39,7 +39,7 @@ CASES = {
         1,
     ),
 }
-FILTER = nlf.MixtureGaussian(1, 4)
+FILTER = nlf.MixtureGaussian(1, nodes=4)
 
 
 def at_state(observation, state=S):
