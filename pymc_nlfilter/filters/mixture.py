@@ -18,7 +18,7 @@ from pymc_nlfilter.filters.engine import (
 )
 from pymc_nlfilter.filters.mixture_fused import fused_likelihood
 from pymc_nlfilter.filters.results import MomentMixer
-from pymc_nlfilter.kernels import mixture, smoother
+from pymc_nlfilter.kernels import mixture, mixture_smoother
 from pymc_nlfilter.kernels.jit import Floats
 from pymc_nlfilter.kernels.mixture_weights import POSTERIOR, PRIOR
 from pymc_nlfilter.kernels.simd import padded
@@ -214,7 +214,7 @@ class _MixtureEngine(Engine):
             filtered = np.ascontiguousarray(gaussians[:, c, mixture.FILTERED])
             moments = *_moments(filtered), *_moments(gaussians[:, c, mixture.PREDICTED])
             cross, own = mixture.cross_covariances(*problem, filtered), paths[owners == c]
-            mean, cov = smoother.smooth(*map(np.ascontiguousarray, moments), cross, own)
+            mean, cov = mixture_smoother.smooth(*map(np.ascontiguousarray, moments), cross, own)
             mixer.add(mean, cov, final[c])
             paths[owners == c] = own
         return SmoothPass(mixer.mean, mixer.cov, paths)

@@ -1,7 +1,4 @@
-"""A one-state component's whole step as expressions, for `kernels.mixture_fused`.
-
-Each period waits for the last, so the step is written for the shortest chain of operations.
-"""
+"""A one-state component's whole step as expressions, for `kernels.mixture_fused`."""
 
 import math
 from functools import partial, reduce
@@ -9,10 +6,12 @@ from typing import Any
 
 from pymc_nlfilter.kernels import mixture_fused
 from pymc_nlfilter.kernels.jit import Floats
-from pymc_nlfilter.kernels.vector_math import LANES
 from pymc_nlfilter.statespace.traced import TracedModel
+from pymc_nlfilter.tracing.calculus import degree, jacobian
 from pymc_nlfilter.tracing.compiled import CompiledFunction
 from pymc_nlfilter.tracing.expression import (
+    POINT,
+    ROW,
     Expr,
     Exprs,
     ancestry,
@@ -20,7 +19,6 @@ from pymc_nlfilter.tracing.expression import (
     as_exprs,
     elementwise,
     exp,
-    lane_constants,
     select,
     sqrt,
     substitute,
@@ -33,16 +31,29 @@ from pymc_nlfilter.tracing.program import Function, Program
 _LONGEST_STEP = 1500
 
 
-def _in_lanes(numbers: Floats) -> Exprs:
-    return as_exprs([*map(lane_constants, numbers.reshape(-1, LANES))])
-
-
-def _sum(vectors: Exprs) -> Expr:
-    return apply("lane_sum", total(vectors))
-
-
 def _root(variance: Expr) -> Expr:
     return select(apply("eq", variance, 0), 0, sqrt(variance))
+
+
+def _at_nodes(expression: Expr, x: Expr, sd: Expr, mean: Expr, z: Floats) -> Exprs:
+    """The expression where x is mean + sd z. What is linear in x costs one operation a node, and
+    its exponential at a node gives that at the opposite one."""
+    nodes = ancestry(expression)
+    lines = [node for node in nodes if degree(node, x) == 1]
+    levels = substitute(lines, {x: mean})
+    steps = jacobian(lines, x)[:, 0] * sd
+    growing = {node.args[0]: node for node in nodes if node.op == "exp"}
+
+    def at_node(position: float) -> Expr:
+        values = dict(zip(lines, levels + steps * position))
+        for line, level, step in zip(lines, levels, steps):
+            if line in growing and position:
+                offset = step * abs(position)
+                factor = exp(offset) if position > 0 else apply("exp_of_minus", offset, exp(offset))
+                values[growing[line]] = exp(level) * factor
+        return substitute([expression], values)[0]
+
+    return as_exprs([at_node(position) for position in z])
 
 
 def fused_likelihood(
@@ -50,39 +61,44 @@ def fused_likelihood(
 ) -> CompiledFunction | None:
     """`moments` are the next state's mean and variance. None if the step is too long to unroll."""
     (x,), log_density = model.x, model.observation.log_density
-    varying = [node for node in ancestry([moments, log_density]) if node.args]
-    if rule.shape[1] // LANES * (len(varying) + 20) > _LONGEST_STEP:
+    weights, z = rule[:, rule[0] > 0]
+    varying = [node for node in ancestry([moments, log_density]) if node.depends >= POINT]
+    if len(z) * (len(varying) + 15) > _LONGEST_STEP:
         return None
-    z, powers = _in_lanes(rule[1]), [_in_lanes(rule[0] * rule[1] ** power) for power in range(3)]
-    weights = powers[0]
 
     def at_nodes(expression: Expr, sd: Expr, mean: Expr) -> Exprs:
-        return as_exprs([substitute([expression], {x: mean + sd * node})[0] for node in z])
+        return _at_nodes(expression, x, sd, mean, z)
+
+    def average(values: Exprs, power: int = 0) -> Expr:
+        """Of z^power times the values. Nodes come in pairs that share a multiplication."""
+        half = len(z) // 2
+        left, right = values[:half], values[::-1][:half]
+        paired = [*(left - right if power % 2 else left + right), *values[half : len(z) - half]]
+        return total(weight * value for weight, value in zip(weights * z**power, paired))
 
     def predict(sd: Expr, mean: Expr) -> tuple[Expr, Expr]:
         following, noise = (at_nodes(moment, sd, mean) for moment in moments)
-        # About the image of the mean, both moments come from one pass without cancellation.
-        center = substitute([moments[0]], {x: mean})[0]
-        gaps = following - center
-        shift = _sum(weights * gaps)
-        return _root(_sum(weights * (gaps * gaps + noise)) - shift * shift), center + shift
+        center = average(following)
+        gaps, is_even = following - center, moments[1].depends < POINT
+        return _root(average(gaps * gaps) + (noise[0] if is_even else average(noise))), center
 
     def update(sd: Expr, mean: Expr) -> list[Expr]:
         densities = at_nodes(log_density, sd, mean)
-        top = apply("lane_max", reduce(partial(apply, "greater"), densities))
+        top = reduce(partial(apply, "greater"), densities)
         top = select(top > -math.inf, top, 0)
         factors = elementwise(exp, densities - top)
-        mass, first, second = (_sum(weights_times_z * factors) for weights_times_z in powers)
+        mass, first, second = (average(factors, power) for power in range(3))
         # A component that has died stays where it was.
         scale = select(mass, sd / mass, 0)
         # This is a sum of squares, and negative only by rounding when one node has all the mass.
         spread = _root(abs(second * mass - first * first))
         return [scale * spread, mean + scale * first, mass, top]
 
-    gaussian = symbols("gaussian", 2)
-    steps = update(*gaussian), update(*predict(*gaussian))
-    program = Program(model.parameters, head, [Function(gaussian, s, keeps=True) for s in steps])
-    sizes = [len(model.observed), len(first_weights), len(gaussian) + max(program.n_outputs)]
+    last, is_first = symbols("gaussian", 2), symbols("row", 1, ROW, len(model.row.symbols))[0]
+    step = update(*elementwise(select, is_first, last, as_exprs(predict(*last))))
+    functions = [Function(last, step, side_by_side=True, guarded=flag) for flag in (False, True)]
+    program = Program(model.parameters, head, functions)
+    sizes = [len(model.observed), len(first_weights), len(last) + program.n_outputs[0]]
     return CompiledFunction(
         mixture_fused.forward, mixture_fused.adjoint, program, sizes, first_weights
     )

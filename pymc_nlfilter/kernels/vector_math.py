@@ -5,10 +5,12 @@ work in vector registers and are accurate to about two units in the last place. 
 generated model functions both use them.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 
 LANES = 4
@@ -53,13 +55,27 @@ def _fma(builder: ir.IRBuilder, a: Any, b: Any, c: Any) -> Any:
 
 
 def _polynomial(builder: ir.IRBuilder, x: Any, coefficients: Sequence[float]) -> Any:
-    """Estrin's scheme: a filter waits on each result, so depth matters more than count."""
-    terms: list[Any] = [constant(c) for c in coefficients]
-    while len(terms) > 1:
-        pairs = [_fma(builder, high, x, low) for low, high in zip(terms[::2], terms[1::2])]
-        terms = pairs + terms[2 * len(pairs) :]
-        x = builder.fmul(x, x)
-    return terms[0]
+    """Horner's scheme for the even and for the odd terms: short chains that need few registers."""
+    square = builder.fmul(x, x)
+    even, odd = (
+        functools.reduce(lambda high, low: _fma(builder, high, square, low), reversed(terms))
+        for terms in (coefficients[::2], coefficients[1::2])
+    )
+    return _fma(builder, odd, x, even)
+
+
+def _economised(series: Sequence[float], radius: float, length: int) -> list[float]:
+    """Shorten a power series by multiples of Chebyshev's polynomials, which are small within
+    `radius`."""
+    terms = np.array(series)
+    for n in range(len(series) - 1, length - 1, -1):
+        chebyshev = np.polynomial.chebyshev.cheb2poly([0] * n + [1]) / radius ** np.arange(n + 1)
+        terms = (terms - terms[n] / chebyshev[n] * chebyshev)[:n]
+    return terms.tolist()
+
+
+# (exp(r) - 1) / r, to 2e-17.
+_EXP_SERIES = _economised([1 / math.factorial(n) for n in range(1, 16)], math.log(2) / 2, 11)
 
 
 def _where(builder: ir.IRBuilder, x: Any, test: str, bound: float, then: Any, other: Any) -> Any:
@@ -67,30 +83,26 @@ def _where(builder: ir.IRBuilder, x: Any, test: str, bound: float, then: Any, ot
     return builder.select(builder.fcmp_ordered(test, x, constant(bound)), then, other)
 
 
-def _exp_parts(builder: ir.IRBuilder, x: Any) -> tuple[Any, Any, Any]:
-    """2^k, 2^k r and (exp(r) - 1) / r, where x = k log 2 + r."""
+def _exp_parts(builder: ir.IRBuilder, x: Any) -> tuple[Any, Any]:
+    """2^k and r, where x = k log 2 + r. At the two bounds, 2^k has the bits of 0 and infinity."""
+    x = _where(builder, x, "<", -709.0, -709.0, x)
+    x = _where(builder, x, ">", 710.0, 710.0, x)
     shifted = _fma(builder, x, 1 / math.log(2), _ROUNDER + 1023)
     k = builder.fsub(shifted, constant(_ROUNDER + 1023))
     r = _fma(builder, k, -_LOG2_LOW, _fma(builder, k, -_LOG2_HIGH, x))
-    series = _polynomial(builder, r, [1 / math.factorial(n) for n in range(1, 13)])
-    power = builder.bitcast(builder.shl(builder.bitcast(shifted, _BITS), _bits(52)), VECTOR)
-    return power, builder.fmul(power, r), series
+    return builder.bitcast(builder.shl(builder.bitcast(shifted, _BITS), _bits(52)), VECTOR), r
 
 
 def exp(builder: ir.IRBuilder, x: Any) -> Any:
-    """Results below 3e-308 are 0, which also keeps slow subnormal numbers out."""
-    power, scaled, series = _exp_parts(builder, x)
-    return _saturate(builder, x, _fma(builder, scaled, series, power), 0.0)
+    """Results below 1.5e-308 are 0, which keeps nearly all slow subnormal numbers out."""
+    power, r = _exp_parts(builder, x)
+    return builder.fmul(power, _polynomial(builder, r, [1.0, *_EXP_SERIES]))
 
 
 def expm1(builder: ir.IRBuilder, x: Any) -> Any:
-    power, scaled, series = _exp_parts(builder, x)
-    result = _fma(builder, scaled, series, builder.fsub(power, constant(1.0)))
-    return _saturate(builder, x, result, -1.0)
-
-
-def _saturate(builder: ir.IRBuilder, x: Any, result: Any, lowest: float) -> Any:
-    result = _where(builder, x, "<", -708.0, lowest, result)
+    power, r = _exp_parts(builder, x)
+    series, base = _polynomial(builder, r, _EXP_SERIES), builder.fsub(power, constant(1.0))
+    result = _fma(builder, builder.fmul(power, r), series, base)
     return _where(builder, x, ">", 709.4, math.inf, result)
 
 

@@ -75,6 +75,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "abs": lambda out, x: (apply("sign", x),),
     "sqrt": lambda out, x: (0.5 / out,),
     "exp": lambda out, x: (out,),
+    "exp_of_minus": lambda out, x, exp_of_x: (-out, 0),
     "expm1": lambda out, x: (exp(x),),
     "log": lambda out, x: (1 / x,),
     "log1p": lambda out, x: (1 / (1 + x),),
@@ -110,8 +111,8 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
 # Piecewise constant, so their derivative is zero wherever it exists.
 STEPS = frozenset({"lt", "le", "eq", "and", "or", "sign", "floor", "ceil", "trunc", "round"})
 OPERATIONS = frozenset(_PARTIALS) | STEPS | {"select"}
-# The greatest of the lanes is only ever a shift that cancels, so it counts as a constant too.
-STEPS |= {"lane_max"}
+# A maximum that serves only as a shift that cancels, and so counts as a constant too.
+STEPS |= {"greater"}
 
 
 def partials(node: Expr) -> list[Expr]:
@@ -169,13 +170,20 @@ def pullback(outputs: Any, cotangents: Any, variables: Any) -> list[Expr]:
         bar = total(received[node])
         if node.op == "select":
             shares = [ZERO, select(node.args[0], bar, 0), select(node.args[0], 0, bar)]
-        elif node.op == "lane_sum":
-            shares = [apply("lane_sum", bar)]
         else:
             shares = [apply("guarded", bar, slope) for slope in partials(node)]
         for arg, share in zip(node.args, shares):
             received[arg].append(share)
     return [total(received[variable]) for variable in variables]
+
+
+def unguarded(gradient: Any) -> list[Expr]:
+    """What `pullback` gave, at half the cost, but NaN where zero meets an infinite slope."""
+    new: dict[Expr, Expr] = {}
+    for node in ancestry(gradient):
+        op = "mul" if node.op == "guarded" else node.op
+        new[node] = apply(op, *(new[arg] for arg in node.args)) if node.args else node
+    return [new[node] for node in flatten(gradient)]
 
 
 def degree(outputs: Any, variables: Any) -> float:

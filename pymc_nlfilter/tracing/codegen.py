@@ -21,7 +21,6 @@ from pymc_nlfilter.tracing import external
 from pymc_nlfilter.tracing.expression import Instruction
 
 _INTEGER, _POINTER = ir.IntType(64), DOUBLE.as_pointer()
-_ORDER = ir.VectorType(ir.IntType(32), LANES)
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
 _INTRINSICS = {"abs": "fabs", "round": "rint"} | {n: n for n in ("sqrt", "floor", "ceil", "trunc")}
@@ -42,13 +41,13 @@ class Listing:
     instructions: tuple[Instruction, ...]
     outputs: tuple[int, ...]
     vectorized: bool
-    is_narrow: bool  # Whether the arrays are known to be one vector wide.
+    side_by_side: bool  # Whether the arrays, `row` among them, are one vector wide.
     sums: tuple[tuple[int, int], ...] | None = None
 
     @functools.cached_property
     def digest(self) -> str:
         return cache.digest(
-            self.instructions, self.outputs, self.vectorized, self.is_narrow, self.sums
+            self.instructions, self.outputs, self.vectorized, self.side_by_side, self.sums
         )
 
     def write(self, module: ir.Module, name: str) -> None:
@@ -96,13 +95,8 @@ def operation(builder: ir.IRBuilder, op: str, args: list[Any]) -> Any:
             return vector_math.intrinsic(builder, f"{op}imum", *args)
         case "greater":  # One instruction, because it need not pass a NaN on.
             return builder.select(builder.fcmp_ordered(">", *args), *args)
-        case "lane_sum" | "lane_max":
-            result = args[0]
-            for distance in (2**power for power in range(LANES.bit_length() - 1)):
-                order = ir.Constant(_ORDER, [lane ^ distance for lane in range(LANES)])
-                swapped = builder.shuffle_vector(result, result, order)
-                result = emit("add" if op == "lane_sum" else "greater", result, swapped)
-            return result
+        case "exp_of_minus":  # The second argument is the exponential of the first.
+            return emit("div", one, args[1])
         case "sign":
             return emit("sub", emit("lt", zero, *args), emit("lt", *args, zero))
         case "expit":
@@ -119,6 +113,14 @@ def operation(builder: ir.IRBuilder, op: str, args: list[Any]) -> Any:
     return result
 
 
+def new_function(module: ir.Module, prototype: ir.FunctionType, name: str) -> ir.Function:
+    function = ir.Function(module, prototype, name)
+    function.attributes.add("nounwind")
+    # Otherwise a quarter of the vectors spilled to the stack straddle two cache lines.
+    function.attributes.alignstack = 8 * LANES
+    return function
+
+
 class _Emitter:
     """Writes one function: what all points share first, then a loop over the points."""
 
@@ -127,8 +129,7 @@ class _Emitter:
         self.kind = VECTOR if listing.vectorized else DOUBLE
         n_arrays = 4 if listing.sums is None else 6
         prototype = ir.FunctionType(ir.VoidType(), [_POINTER] * n_arrays + [_INTEGER] * 3)
-        function = ir.Function(module, prototype, name)
-        function.attributes.add("nounwind")
+        function = new_function(module, prototype, name)
         self.theta, self.row, self.points, self.outputs, *self.bars = function.args[:n_arrays]
         self.count, self.point_stride, self.output_stride = function.args[n_arrays:]
         self.builder = ir.IRBuilder(function.append_basic_block())
@@ -136,20 +137,26 @@ class _Emitter:
 
     def write(self) -> None:
         builder, instructions = self.builder, self.listing.instructions
+        shared = ("theta",) if self.listing.side_by_side else ("theta", "row")
         varies: list[bool] = []
         for place, (op, value, args) in enumerate(instructions):
-            by_point = op == "lane_sum" or (op == "symbol" and value[0] not in ("theta", "row"))
+            by_point = op == "symbol" and value[0] not in shared
             varies.append(by_point or not self.listing.vectorized or any(varies[i] for i in args))
             if args and not varies[-1]:
                 self._limit_block()
                 self.values[place] = operation(builder, op, [self._shared(i) for i in args])
+        if self.listing.side_by_side or not self.listing.vectorized:
+            # Around a loop of one turn, LLVM would copy every constant to the stack beforehand.
+            self._write_body(varies)
+            builder.ret_void()
+            return
         entry, loop = builder.block, builder.append_basic_block()
         builder.branch(loop)
         builder.position_at_end(loop)
         self.column = builder.phi(_INTEGER)
         self.column.add_incoming(_INTEGER(0), entry)
         self._write_body(varies)
-        following = builder.add(self.column, _INTEGER(LANES if self.listing.vectorized else 1))
+        following = builder.add(self.column, _INTEGER(LANES))
         self.column.add_incoming(following, builder.block)
         done = builder.append_basic_block()
         builder.cbranch(builder.icmp_signed("<", following, self.count), loop, done)
@@ -198,7 +205,7 @@ class _Emitter:
     def _element(self, array: Any, stride: Any, index: int) -> Any:
         if not self.listing.vectorized:
             return self._pointer(array, _INTEGER(index))
-        if self.listing.is_narrow:
+        if self.listing.side_by_side:
             return self._pointer(array, _INTEGER(index * LANES))
         offset = self.builder.add(self.builder.mul(stride, _INTEGER(index)), self.column)
         return self._pointer(array, offset)
@@ -220,8 +227,8 @@ class _Emitter:
         op, value, _ = self.listing.instructions[place]
         if op == "constant":
             return vector_math.constant(value, self.kind)
-        if op == "symbol" and isinstance(value[0], tuple):
-            return ir.Constant(VECTOR, list(value[0]))
+        if op == "symbol" and value[0] == "row" and self.listing.side_by_side:
+            return self._load(self._element(self.row, None, value[1]))
         if op == "symbol" and value[0] in ("point", "kept"):
             return self._load(self._element(self.points, self.point_stride, value[1]))
         if op == "symbol" and value[0] == "cotangent":

@@ -108,11 +108,6 @@ def symbols(kind: str, count: int, depends: int = POINT, start: int = 0) -> Expr
     return as_exprs([_intern("symbol", (kind, start + i, depends)) for i in range(count)])
 
 
-def lane_constants(values: Iterable[float]) -> Expr:
-    """A number for each lane of a vectorised function, which `lane_sum` and `lane_max` reduce."""
-    return _intern("symbol", (tuple(map(float, values)), 0, POINT))
-
-
 ZERO, ONE = constant(0.0), constant(1.0)
 
 _NUMPY_NAMES = {"sub": "subtract", "mul": "multiply", "div": "divide", "pow": "power"}

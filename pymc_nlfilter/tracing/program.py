@@ -17,7 +17,7 @@ from pymc_nlfilter.kernels.calls import evaluate_columns
 from pymc_nlfilter.kernels.jit import Floats, Integers
 from pymc_nlfilter.kernels.simd import padded
 from pymc_nlfilter.tracing import codegen
-from pymc_nlfilter.tracing.calculus import pullback
+from pymc_nlfilter.tracing.calculus import pullback, unguarded
 from pymc_nlfilter.tracing.expression import (
     PARAMETER,
     POINT,
@@ -35,6 +35,7 @@ from pymc_nlfilter.tracing.expression import (
 # Left in the code, because the algebra simplifies around them.
 STRUCTURAL = frozenset(map(constant, (0, 1, -1, 2, 0.5, -0.5, np.inf, -np.inf, np.nan)))
 _QUICK = frozenset({"add", "sub", "mul", "select", "abs", "lt", "le", "eq", "and", "or"})
+_MOST_REPEATED = 20
 
 
 @dataclass(frozen=True)
@@ -42,25 +43,28 @@ class Function:
     """A function for `kernels.calls.evaluate`. Inputs and outputs are flattened in C order.
 
     The outputs may also use parameters and the row of data. With `vectorized=False` it takes one
-    point at a time. With `differentiable=False` it has no adjoint. With `keeps=True` it writes
-    its costly intermediates after its outputs, and the adjoint takes as its points the inputs
-    followed by all that. Its arrays are then one vector wide.
+    point at a time. With `differentiable=False` it has no adjoint. With `guarded=False` the
+    adjoint is `calculus.unguarded`.
+
+    With `side_by_side=True` its arrays are one vector wide, and each lane has its own row of data.
+    It then writes its costly intermediates after its outputs, and the adjoint takes as its points
+    the inputs followed by all that.
     """
 
     inputs: Any
     outputs: Any
     vectorized: bool = True
     differentiable: bool = True
-    keeps: bool = False
+    side_by_side: bool = False
+    guarded: bool = True
 
 
-def _listing(outputs: list[Expr], vectorized: bool, is_narrow: bool = False) -> codegen.Listing:
+def _listing(outputs: list[Expr], vectorized: bool, side_by_side: bool = False) -> codegen.Listing:
     instructions, places = linearize(outputs)
     for op, value, _ in instructions:
-        is_named = op == "symbol" and isinstance(value[0], str)
-        if is_named and value[0] not in ("theta", "row", "point", "cotangent"):
+        if op == "symbol" and value[0] not in ("theta", "row", "point", "cotangent"):
             raise ValueError(f"A function uses {value[0]}[{value[1]}], which is not an input.")
-    return codegen.Listing(instructions, places, vectorized, is_narrow)
+    return codegen.Listing(instructions, places, vectorized, side_by_side)
 
 
 def _gradient(outputs: list[Expr], n_points: int, slots: dict[int, Expr]) -> list[Expr]:
@@ -69,9 +73,15 @@ def _gradient(outputs: list[Expr], n_points: int, slots: dict[int, Expr]) -> lis
 
 
 def _worth_keeping(outputs: list[Expr], gradient: list[Expr]) -> list[Expr]:
-    """The results of slow operations that the gradient shares with the outputs."""
-    slow = {n for n in ancestry(outputs) if n.args and n.depends >= POINT and n.op not in _QUICK}
-    return [node for node in ancestry(gradient, slow.__contains__) if node in slow]
+    """The results of slow operations and of long sums that the gradient shares with the outputs."""
+    operations: dict[Expr, int] = {}
+    costly = set()
+    for node in ancestry(outputs):
+        is_quick = node.op in _QUICK
+        operations[node] = 1 + sum(operations[arg] for arg in node.args) if is_quick else 0
+        if node.args and node.depends >= POINT and not 0 < operations[node] <= _MOST_REPEATED:
+            costly.add(node)
+    return [node for node in ancestry(gradient, costly.__contains__) if node in costly]
 
 
 def _as_points(outputs: list[Expr], inputs: list[Expr]) -> tuple[list[Expr], Floats]:
@@ -109,12 +119,13 @@ class Program:
                     if node.depends:
                         active[slots[node]] = replacements[node]
             body = flatten(substitute(outputs, replacements))
-            adjoint = (len(inputs), active) if function.differentiable else None
-            self._functions.append(_Compilable(body, function.vectorized, adjoint, function.keeps))
+            self._functions.append(
+                _Compilable(replace(function, inputs=inputs, outputs=body), active)
+            )
         self.n_outputs = [function.n_outputs for function in self._functions]
         self.n_theta = len(computed)
         prologue, self.constants = _as_points(computed, flatten(parameters))
-        self._functions.append(_Compilable(prologue, False, (self._n_parameters, {})))
+        self._functions.append(_Compilable(Function(flatten(parameters), prologue, False), {}))
 
     @functools.cached_property
     def digest(self) -> str:
@@ -133,18 +144,17 @@ class Program:
 
 
 class _Compilable:
-    def __init__(
-        self,
-        outputs: list[Expr],
-        vectorized: bool,
-        adjoint: tuple[int, dict[int, Expr]] | None,
-        keeps: bool = False,
-    ) -> None:
-        kept = _worth_keeping(outputs, _gradient(outputs, *adjoint)) if keeps and adjoint else []
-        self._forward = _listing(outputs + kept, vectorized, keeps)
-        self._adjoint, self._n_results = adjoint, len(outputs)
+    """A function in terms of `point` symbols. Those of `theta` in `slots` have cotangents."""
+
+    def __init__(self, function: Function, slots: dict[int, Expr]) -> None:
+        outputs, n_points, kept = function.outputs, len(function.inputs), []
+        if function.side_by_side:
+            kept = _worth_keeping(outputs, _gradient(outputs, n_points, slots))
+        self._forward = _listing(outputs + kept, function.vectorized, function.side_by_side)
+        self._adjoint = (n_points, slots) if function.differentiable else None
+        self._n_results, self._guarded = len(outputs), function.guarded
         self.n_outputs = len(outputs) + len(kept)
-        self.identity = self._forward.digest, adjoint and (adjoint[0], list(adjoint[1]))
+        self.identity = self._forward.digest, self._adjoint and (n_points, [*slots], self._guarded)
 
     @functools.cached_property
     def _backward(self) -> codegen.Listing:
@@ -155,6 +165,7 @@ class _Compilable:
         if kept := outputs[self._n_results :]:
             stored = symbols("kept", len(kept), start=n_points + self._n_results)
             bars = flatten(substitute(bars, dict(zip(kept, stored))))
+        bars = bars if self._guarded else unguarded(bars)
         sums = {slot: bar for slot, bar in zip(slots, bars[n_points:]) if bar is not ZERO}
         instructions, places = linearize([*bars[:n_points], *sums.values()])
         pairs = tuple(zip(sums, places[n_points:]))

@@ -15,7 +15,7 @@ from numba.core import cgutils
 from pymc_nlfilter.kernels import cache, vector_math
 from pymc_nlfilter.kernels.jit import source_digest
 from pymc_nlfilter.kernels.vector_math import DOUBLE, LANES, VECTOR
-from pymc_nlfilter.tracing.codegen import operation
+from pymc_nlfilter.tracing.codegen import new_function, operation
 from pymc_nlfilter.tracing.expression import POINT, Instruction
 
 # A routine's arguments. An adjoint then takes the cotangents of `theta` and of the last three.
@@ -67,8 +67,7 @@ class RoutineListing:
         """The function takes the number of periods, at least 1, and then the arrays."""
         names = ARRAYS + _COTANGENTS
         prototype = ir.FunctionType(ir.VoidType(), [_INTEGER] + [DOUBLE.as_pointer()] * len(names))
-        function = ir.Function(module, prototype, name)
-        function.attributes.add("nounwind")
+        function = new_function(module, prototype, name)
         builder, strides = ir.IRBuilder(function.append_basic_block()), dict(self.strides)
         periods, arrays = function.args[0], dict(zip(names, function.args[1:]))
         for backwards, blocks in self.sweeps:

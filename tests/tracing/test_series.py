@@ -42,6 +42,7 @@ BINARY = {
 }
 WITH_CONSTANTS = {
     "polygamma": (lambda u: apply("polygamma", 2, u), lambda u: mp.psi(2, u)),
+    "exp_of_minus": (lambda u: apply("exp_of_minus", u, exp(u)), lambda u: mp.exp(-u)),
     "gammainc": (
         lambda u: apply("gammainc", 2.5, u),
         lambda u: mp.gammainc(2.5, 0, u, regularized=True),
