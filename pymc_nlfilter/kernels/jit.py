@@ -3,6 +3,7 @@
 `kernel` is an entry point: cached on disk, callable from Python, free to allocate.
 `routine` and `inline` are called by kernels. They cannot allocate, which spares them Numba's
 atomic reference counting: in a step of a few hundred cycles that would dominate.
+`allocating` is for the rest of what kernels call. A `kernel` there would be compiled twice.
 """
 
 import ast
@@ -126,6 +127,12 @@ def routine(function: Callable[..., Any]) -> Any:
 def compact(function: Callable[..., Any]) -> Any:
     """A `routine` whose loops are too short to gain from being unrolled or vectorised."""
     options = _ROUTINE | {"pipeline_class": _CompactCompiler}
+    return numba.njit(function, forceinline=False, **options, **_OPTIONS)
+
+
+def allocating(function: Callable[..., Any]) -> Any:
+    """A `compact` routine that may allocate arrays and return them."""
+    options = _ROUTINE | {"_nrt": True, "pipeline_class": _CompactCompiler}
     return numba.njit(function, forceinline=False, **options, **_OPTIONS)
 
 

@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-from pymc_nlfilter.kernels.jit import Floats, Integers, inline, kernel, routine
+from pymc_nlfilter.kernels.jit import Floats, Integers, allocating, inline, routine
 
 NO, TRANSPOSE, VECTORS = map(ord, "NTV")
 _BYTES = ir.IntType(8).as_pointer()
@@ -138,7 +138,7 @@ def eliminate(system: Floats, pivots: Integers) -> int:
     return rank
 
 
-@kernel
+@allocating
 def invert(matrix: Floats, inverse: Floats, n: int) -> bool:
     """Write the inverse of a flat n by n matrix; False if it has none that is finite."""
     if n == 0 or largest(matrix[: n * n]) == math.inf:

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from pymc_nlfilter.kernels.jit import Floats, kernel
+from pymc_nlfilter.kernels.jit import Floats, allocating
 from pymc_nlfilter.kernels.lapack import (
     NEGLIGIBLE,
     NO,
@@ -30,7 +30,7 @@ STABLE_BELOW = 1 + 1e-6
 SOLVED, SINGULAR, WRONG_COUNT, RANK_FAILS, NO_CONVERGENCE = range(5)
 
 
-@kernel
+@allocating
 def saddle_path(blocks: Floats, rows: int, n_states: int, rule: Floats, moduli: Floats) -> int:
     """Write the forward-looking variables' `rule` in the states, and the eigenvalues' `moduli`.
 
@@ -61,7 +61,7 @@ def saddle_path(blocks: Floats, rows: int, n_states: int, rule: Floats, moduli: 
         return NO_CONVERGENCE
     real, imaginary, beta = np.empty(size), np.empty(size), np.empty(size)
     basis, work, spare = np.empty((size, size)), np.empty(72 * size + 16), np.empty(2)
-    is_stable = np.zeros(size, np.int32)
+    is_stable = np.empty(size, np.int32)
     pencil = size, current, size, following, size
     results = real, imaginary, beta, spare, 1, basis, size
     if dgges((NO, VECTORS, NO, 0, *pencil, 0, *results, work, len(work), is_stable)):

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pymc_nlfilter.kernels.jit import Floats, Integers, kernel
+from pymc_nlfilter.kernels.jit import Floats, Integers, allocating, kernel
 from pymc_nlfilter.kernels.lapack import largest, multiply
 
 # Enough if the product of the spectral radii is below 1 - 1e-8. Nearer, it counts as a unit root.
@@ -17,7 +17,7 @@ _DOUBLINGS = 32
 _NEGLIGIBLE = 1e-17
 
 
-@kernel
+@allocating
 def solve_stein(memory: Floats, starts: Integers, shape: Integers, flip: int, x: Floats) -> bool:
     """Turn D into X; False if the series diverges. K_i is at `memory[starts[i]:]`.
 
