@@ -24,5 +24,5 @@ from .inference.point import fit_map as fit_map
 from .inference.point import fit_qml as fit_qml
 from .statespace.conditionally_linear import ConditionallyLinear as ConditionallyLinear
 from .statespace.linear_quadratic import LinearQuadratic as LinearQuadratic
-from .statespace.model import StateSpace as StateSpace
 from .statespace.skew_t import SkewT as SkewT
+from .statespace.state_space import StateSpace as StateSpace

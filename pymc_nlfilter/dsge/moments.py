@@ -92,17 +92,17 @@ class AfterStart(Moments):
 
     def __init__(self, policy: Policy, mean: Array, cov: Array) -> None:
         self.cov = _joint_cov(cov, policy)
-        center = mean.padded(len(self.cov))
-        self.means, self.weights = [policy.first @ center], [{"z": policy.first}]
+        centre = mean.padded(len(self.cov))
+        self.means, self.weights = [policy.first @ centre], [{"z": policy.first}]
         if policy.order > 1:
-            slope = policy.second @ center
-            self.means.append(slope @ center + contract(policy.second, self.cov, 2) + policy.risk)
+            slope = policy.second @ centre
+            self.means.append(slope @ centre + contract(policy.second, self.cov, 2) + policy.risk)
             self.weights.append({"z": 2 * slope, "zz": policy.second})
         if policy.order > 2:
-            bend = policy.third @ center
+            bend = policy.third @ centre
             slope = policy.risk_slope + 3 * contract(policy.third, self.cov, 2)
-            self.means.append((slope + bend @ center) @ center)
-            weights = {"z": slope + 3 * bend @ center, "zz": 3 * bend, "zzz": policy.third}
+            self.means.append((slope + bend @ centre) @ centre)
+            weights = {"z": slope + 3 * bend @ centre, "zz": 3 * bend, "zzz": policy.third}
             self.weights.append(weights)
 
 

@@ -15,28 +15,14 @@ from pymc_nlfilter.dsge.parameters import is_symbolic
 from pymc_nlfilter.dsge.solver import Solver
 from pymc_nlfilter.dsge.system import System, build_system
 from pymc_nlfilter.errors import ModelError, warn
-from pymc_nlfilter.statespace import distribution, families
+from pymc_nlfilter.statespace import distribution
 from pymc_nlfilter.statespace.functions import Tracer
-from pymc_nlfilter.statespace.model import Model, initial_size, trace_shock_dist
+from pymc_nlfilter.statespace.initial import initial_moments
+from pymc_nlfilter.statespace.model import Model
 from pymc_nlfilter.statespace.rows import Row
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.expression import PARAMETER, ZERO, Exprs, substitute, symbols
 from pymc_nlfilter.tracing.matrices import matmul
-
-
-def _start_of(initial: Any, names: list[str]) -> Variable:
-    """The mean and the covariance of `initial`, in one vector."""
-    if (size := initial_size(initial)) not in (1, len(names)):
-        raise ModelError(
-            f"initial= describes {size} states, but the model has {len(names)}: {', '.join(names)}."
-        )
-    mean, spread = initial.owner.op.dist_params(initial.owner)
-    ones = np.ones(len(names))
-    if families.family_of(initial.owner.op) == "Normal":
-        spread = pt.switch(spread >= 0, spread**2, np.nan)
-    if spread.ndim < 2 or size == 1:
-        spread = np.diag(ones) * spread
-    return pt.concatenate([mean * ones, spread.ravel()]).astype("float64")
 
 
 class DSGEStateSpace(Model):
@@ -51,7 +37,10 @@ class DSGEStateSpace(Model):
         self._declare_observed(model.observed)
         self._solver, self._order, self._shock_dist = solver, order, shock_dist
         lagged = [model.variables[i] for i in solver.structure.states]
-        self._start = None if initial is None else _start_of(initial, lagged)
+        self._start = None
+        if initial is not None:
+            mean, cov = initial_moments(initial, lagged)
+            self._start = pt.concatenate([mean, cov.ravel()]).astype("float64")
         self._n_essential: int | None = None
         # A parameter without a value is harmless if unused, but a NaN would count as extreme.
         is_used = [*solver.is_used, *[True] * (len(values) - len(solver.is_used))]
@@ -116,18 +105,16 @@ class DSGEStateSpace(Model):
         solve = system.tape.op(f"The solution at order {self._order}")
         results = solve(self._inputs(), np.zeros((system.n_results, 1)))[0]
         tracer.scalarize.leaves[results] = symbols("parameter", system.n_results, PARAMETER)
-        shock_dist = trace_shock_dist(self._shock_dist, tracer, len(self.shocks))
-        return TracedModel(
+        shock_dist = distribution.trace_shock_dist(
+            self._shock_dist, tracer.scalarize, len(self.shocks)
+        )
+        return self._assemble(
+            tracer,
+            system.transition,
+            self._observation(system.observed_mean, system.error_loadings, row),
+            system.initial_mean,
+            system.initial_cov,
             states=system.states,
-            shocks=self.shocks,
-            observed=self._solver.specification.observed,
-            row=row,
-            transition=system.transition,
-            observation=self._observation(system.observed_mean, system.error_loadings, row),
-            initial_mean=system.initial_mean,
-            initial_cov=system.initial_cov,
-            n_parameters=len(tracer.scalarize.parameters),
-            leaves=tuple(tracer.scalarize.leaves),
             shock_dist=shock_dist,
             for_results=None if self._n_essential else self._fuller,
             n_essential=self._n_essential,

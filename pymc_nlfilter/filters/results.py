@@ -12,7 +12,7 @@ from pymc_nlfilter.filters.engine import Engine, FilterFailure, FilterPass, firs
 from pymc_nlfilter.kernels.jit import Floats
 from pymc_nlfilter.progress import track
 from pymc_nlfilter.statespace.data import Data
-from pymc_nlfilter.statespace.simulation import labelled
+from pymc_nlfilter.statespace.simulation import labelled, owners
 from pymc_nlfilter.statespace.tables import label
 
 _MOMENTS = {
@@ -127,8 +127,8 @@ def failure_error(name: str, data: Data, failure: FilterFailure) -> ModelError:
 
 def shares(parameters: Floats, draws: int, what: str) -> Iterator[tuple[Floats, int]]:
     """Each vector of parameters, and how many of `draws` paths it is to supply."""
-    owners = ((np.arange(draws) + 0.5) * len(parameters) / max(draws, 1)).astype(int)
-    return zip(track(parameters, what), np.bincount(owners, minlength=len(parameters)).tolist())
+    counts = np.bincount(owners(len(parameters), draws), minlength=len(parameters))
+    return zip(track(parameters, what), counts.tolist())
 
 
 def smoothed(

@@ -7,7 +7,6 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_nlfilter.errors import ModelError
-from pymc_nlfilter.statespace.model import initial_size
 from pymc_nlfilter.tracing.scalarize import as_tensor, shape_of
 
 
@@ -23,16 +22,6 @@ def parameter(name: str, value: Any, shape: tuple[int, ...] = ()) -> Any:
 def not_negative(value: Any) -> Any:
     """NaN in place of a negative number, so that the likelihood is -inf."""
     return pt.switch(value >= 0, value, np.nan)
-
-
-def moments_of(initial: Any, size: int) -> tuple[Any, Any]:
-    """The mean and the covariance of a user's start for `size` states."""
-    if (found := initial_size(initial)) not in (1, size):
-        raise ModelError(f"initial= must describe {size} of the states, not {found}.")
-    mean, spread = initial.owner.op.dist_params(initial.owner)
-    if not initial.owner.op.ndim_supp:
-        spread = np.eye(size) * not_negative(spread) ** 2
-    return mean * np.ones(size), spread
 
 
 def start_with_shocks(mean: Any, cov: Any, n_shocks: int) -> Any:

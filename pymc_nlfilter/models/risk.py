@@ -6,8 +6,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_nlfilter.models.building import moments_of, not_negative, parameter, start_with_shocks
-from pymc_nlfilter.statespace.model import StateSpace
+from pymc_nlfilter.models.building import not_negative, parameter, start_with_shocks
+from pymc_nlfilter.statespace.initial import initial_moments
+from pymc_nlfilter.statespace.state_space import StateSpace
 from pymc_nlfilter.tracing.scalarize import as_tensor
 
 
@@ -74,7 +75,7 @@ def risk_return(
     if initial is None:
         moments = as_tensor([0, 0]), _stationary_cov(transition, pt.dot(loadings, loadings.T))
     else:
-        moments = moments_of(initial, 2)
+        moments = initial_moments(initial, ["m", "v"])
     ssm = StateSpace(
         move,
         observation,

@@ -7,7 +7,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_nlfilter.errors import ModelError
-from pymc_nlfilter.statespace.linear_quadratic import LinearQuadratic, read_array, with_shape
+from pymc_nlfilter.statespace.arrays import read_array, with_shape
+from pymc_nlfilter.statespace.linear_quadratic import LinearQuadratic
 from pymc_nlfilter.statespace.model import Names
 from pymc_nlfilter.tracing.scalarize import shape_of
 
@@ -112,12 +113,11 @@ def quadratic_term_structure(
 
 
 class _TermStructure(LinearQuadratic):
-    def _undefined(self, name: str) -> str:
-        return (
-            "The yields are undefined at these numbers. They must be finite, state_cov must be "
-            "positive definite, and rate_quadratic must not be so negative that a price is "
-            "infinite."
-        )
+    _undefined = (
+        "The yields are undefined at these numbers. They must be finite, state_cov must be "
+        "positive definite, and rate_quadratic must not be so negative that a price is "
+        "infinite."
+    )
 
 
 class _Horizon(NamedTuple):

@@ -9,9 +9,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_nlfilter.errors import ModelError
-from pymc_nlfilter.models.building import moments_of, not_negative, start_with_shocks
-from pymc_nlfilter.statespace.model import StateSpace
+from pymc_nlfilter.models.building import not_negative, parameter, start_with_shocks
+from pymc_nlfilter.statespace.initial import initial_moments
 from pymc_nlfilter.statespace.skew_t import SkewT, standard_mean
+from pymc_nlfilter.statespace.state_space import StateSpace
 from pymc_nlfilter.tracing.scalarize import as_tensor
 
 
@@ -63,7 +64,8 @@ def stochastic_volatility(
         raise ModelError("skew= belongs to the skew-t distribution, so it needs nu= as well.")
     if leverage not in ("next", "same"):
         raise ModelError(f'leverage must be "next" or "same", not {leverage!r}.')
-    mu, phi, sigma, rho, mean = map(as_tensor, (mu, phi, sigma, rho, mean))
+    names = "mu", "phi", "sigma", "rho", "mean"
+    mu, phi, sigma, rho, mean = map(parameter, names, (mu, phi, sigma, rho, mean))
     build = _leverage_next if leverage == "next" else _leverage_same
     ssm = build(mu, phi, not_negative(sigma), rho, nu, skew, mean, initial)
     ssm._expects_returns = True
@@ -100,7 +102,7 @@ def _leverage_same(
         variance = sigma**2 / not_negative(1 - phi**2)
         start = pm.MvNormal.dist(as_tensor([mu, 0]), cov=as_tensor([[variance, sigma], [sigma, 1]]))
     else:
-        start = start_with_shocks(*moments_of(initial, 1), 1)
+        start = start_with_shocks(*initial_moments(initial, ["h"]), 1)
     states = ["h", "h_shock"]
     return StateSpace(transition, observation, start, states=states, shocks=["w"], observed=1)
 

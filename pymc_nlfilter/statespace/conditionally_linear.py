@@ -1,37 +1,26 @@
 """`ConditionallyLinear`: a linear Gaussian model whose matrices follow a latent driver."""
 
 import inspect
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pymc_nlfilter.errors import ModelError
-from pymc_nlfilter.statespace.functions import DATA_ARGUMENTS, Tracer, data_arguments, names_of
-from pymc_nlfilter.statespace.linear_quadratic import (
+from pymc_nlfilter.statespace.arrays import (
+    check_numbers,
+    count_series,
     normal_observation,
-    read_array,
-    require_covariance,
+    read_arrays,
     with_shape,
 )
-from pymc_nlfilter.statespace.model import (
-    Names,
-    StateSpace,
-    WrongSeriesCount,
-    initial_size,
-    trace_initial,
-)
+from pymc_nlfilter.statespace.functions import DATA_ARGUMENTS, Tracer, data_arguments, names_of
+from pymc_nlfilter.statespace.initial import initial_size, trace_initial
+from pymc_nlfilter.statespace.model import Model, Names
 from pymc_nlfilter.statespace.rows import Row
-from pymc_nlfilter.statespace.traced import TracedModel, has_finite_start
-from pymc_nlfilter.tracing.expression import (
-    ZERO,
-    Exprs,
-    select,
-    symbols,
-    total,
-)
-from pymc_nlfilter.tracing.matrices import cholesky, matmul
+from pymc_nlfilter.statespace.traced import TracedModel
+from pymc_nlfilter.tracing.expression import ZERO, Exprs, select, symbols, total
+from pymc_nlfilter.tracing.matrices import cholesky, matmul, symmetric
 from pymc_nlfilter.tracing.scalarize import shape_of
 
 
@@ -79,7 +68,7 @@ class DrivenSystem:
         return symbols("x", len(self.driver_initial_mean), start=len(self.initial_mean))
 
 
-class ConditionallyLinear(StateSpace):
+class ConditionallyLinear(Model):
     """A linear Gaussian model whose arrays are functions of latent drivers, such as log variances.
 
         h[t] = driver_intercept + driver_transition @ h[t-1] + N(0, driver_cov)
@@ -110,6 +99,11 @@ class ConditionallyLinear(StateSpace):
         drivers: Names, or a count. By default `driver_cov` gives the count.
         observed: Names, or a count. Named columns of the data are matched to these names.
 
+    Attributes:
+        states: The names of the linear states, and then of the drivers.
+        shocks: The same names, because each has a shock.
+        drivers: The names of the drivers.
+
     Examples:
         >>> ssm = nlf.ConditionallyLinear(
         ...     transition=1,
@@ -125,6 +119,8 @@ class ConditionallyLinear(StateSpace):
         >>> ssm.simulate(50, random_seed=1)["states"].shape
         (1, 50, 2)
     """
+
+    drivers: tuple[str, ...]
 
     def __init__(
         self,
@@ -143,18 +139,17 @@ class ConditionallyLinear(StateSpace):
         drivers: Names = None,
         observed: Names = None,
     ) -> None:
-        given = {
-            "transition": transition,
-            "state_cov": state_cov,
-            "design": design,
-            "obs_cov": obs_cov,
-            "driver_transition": driver_transition,
-            "driver_cov": driver_cov,
-            "state_intercept": 0 if state_intercept is None else state_intercept,
-            "obs_intercept": 0 if obs_intercept is None else obs_intercept,
-            "driver_intercept": 0 if driver_intercept is None else driver_intercept,
-        }
-        self._arrays = {n: a if callable(a) else read_array(n, a) for n, a in given.items()}
+        self._arrays = read_arrays(
+            transition=transition,
+            state_cov=state_cov,
+            design=design,
+            obs_cov=obs_cov,
+            driver_transition=driver_transition,
+            driver_cov=driver_cov,
+            state_intercept=state_intercept,
+            obs_intercept=obs_intercept,
+            driver_intercept=driver_intercept,
+        )
         self._initial = initial
         if drivers is None:
             shape = () if callable(driver_cov) else shape_of(self._arrays["driver_cov"])
@@ -175,7 +170,7 @@ class ConditionallyLinear(StateSpace):
 
     def _trace(self, row: Row) -> TracedModel:
         tracer, size = Tracer(row), len(self.states)
-        mean, cov = trace_initial(self._initial, tracer, size)
+        mean, cov = trace_initial(self._initial, self.states, tracer.scalarize)
         system = self._system(tracer, mean, cov)
         x, h = system.x, system.h
         x_shocks, h_shocks = np.split(symbols("w", size), [len(x)])
@@ -186,26 +181,10 @@ class ConditionallyLinear(StateSpace):
             ),
         ]
         signal = system.obs_intercept + matmul(system.design, x)
-        model = TracedModel(
-            states=self.states,
-            shocks=self.shocks,
-            observed=self._observed or names_of(row.n_observed, "observed", "y"),
-            row=row,
-            transition=np.concatenate(transition),
-            observation=normal_observation(signal, system.obs_cov, row),
-            initial_mean=mean,
-            initial_cov=cov,
-            n_parameters=len(tracer.scalarize.parameters),
-            leaves=tuple(tracer.scalarize.leaves),
-            needs_complete_data=self._ignores_gaps,
-            structure=system,
+        observation = normal_observation(signal, system.obs_cov, row)
+        return self._assemble(
+            tracer, np.concatenate(transition), observation, mean, cov, structure=system
         )
-        if not has_finite_start(model):
-            raise ModelError(
-                "The initial distribution is undefined at these parameters. If the drivers are "
-                "not stationary, give the start with initial=."
-            )
-        return model
 
     def _system(self, tracer: Tracer, mean: Exprs, cov: Exprs) -> DrivenSystem:
         m = len(self.drivers)
@@ -218,15 +197,14 @@ class ConditionallyLinear(StateSpace):
             else array
             for name, array in self._arrays.items()
         }
-        design = shape_of(given["design"])
-        k = design[0] if len(design) > 1 or (design and n == 1) else 1
-        if k != tracer.row.n_observed:
-            raise WrongSeriesCount(k, tracer.row.n_observed)
+        k = count_series(given["design"], n, tracer.row)
         arrays = {}
         for name, tensor in given.items():
             size = {"driver": m, "obs": k}.get(name.partition("_")[0], n)
             shape = (k, n) if name == "design" else (size,) * (1 if "intercept" in name else 2)
-            arrays[name] = _checked(name, tracer.scalarize(with_shape(name, tensor, shape), name))
+            array = tracer.scalarize(with_shape(name, tensor, shape), name)
+            check_numbers(name, array)
+            arrays[name] = symmetric(array) if name.endswith("cov") else array
         return DrivenSystem(mean[n:], cov[n:, n:], **_given_drivers(mean, cov, h), **arrays)
 
 
@@ -242,16 +220,6 @@ def _leading(function: Any, name: str) -> tuple[str, ...]:
             "linear and Gaussian. Write other dynamics as an nlf.StateSpace."
         )
     return ("h",) if takes_drivers else ()
-
-
-def _checked(name: str, array: Exprs) -> Exprs:
-    """The array, with a covariance read from its lower triangle. Plain numbers are checked."""
-    if not all(math.isfinite(entry.value) for entry in array.flat if entry.is_constant):
-        raise ModelError(f"{name} holds NaN or an infinity.")
-    if not name.endswith("cov"):
-        return array
-    require_covariance(name, array)
-    return np.where(np.tri(len(array), dtype=bool), array, array.T)
 
 
 def _step(intercept: Exprs, transition: Exprs, last: Exprs, cov: Exprs, shocks: Exprs) -> Exprs:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 
 from pymc_nlfilter.errors import ModelError
@@ -25,6 +26,7 @@ from pymc_nlfilter.tracing.expression import (
     log,
     select,
     sqrt,
+    symbols,
     total,
 )
 from pymc_nlfilter.tracing.scalarize import Scalarizer, is_random, shape_of
@@ -78,7 +80,7 @@ def size_of(value: Variable, what: str) -> int:
 def exact(value: Exprs) -> Distribution:
     """A measurement without noise."""
     size = len(value)
-    cov = as_exprs(np.zeros((size, size)))
+    cov = matrices.zeros(size, size)
     return Distribution(EXACT, size, (value,), sampling.exact_draws, Support(), value, cov)
 
 
@@ -174,3 +176,26 @@ def _tails(variable: Variable, value: Variable, scalarize: Scalarizer, support: 
     except (NotImplementedError, ModelError):
         # Only quantile residuals need a distribution function, and they are then left out.
         return None
+
+
+def trace_shock_dist(shock_dist: Any, scalarize: Scalarizer, n: int) -> Distribution | None:
+    """The distribution of `n` shocks, from that of one or of all; None if they are normal."""
+    if shock_dist is None:
+        return None
+    if not is_distribution(shock_dist) or size_of(shock_dist, "shock_dist=") not in (1, n):
+        raise ModelError(
+            f"shock_dist= must be a PyMC distribution of one shock or of all {n}, "
+            "such as pm.Laplace.dist(0, 0.5**0.5)."
+        )
+    if size_of(shock_dist, "shock_dist=") != n:
+        shock_dist = change_dist_size(shock_dist, n)
+    w, seen = symbols("w", n), as_exprs(np.ones(n))
+    result = trace_distribution(shock_dist, scalarize, w, seen, "shock_dist=")
+    if result.mean is not None and result.cov is not None:
+        gaps = [*result.mean, *(result.cov - as_exprs(np.eye(n))).flat]
+        if not all(abs(gap.value) < 1e-6 for gap in gaps if gap.is_constant):
+            raise ModelError(
+                "shock_dist= must have mean 0 and variance 1. Standardise it, and scale the "
+                "shocks inside the transition."
+            )
+    return result

@@ -38,9 +38,8 @@ def names_of(given: Any, what: str, prefix: str, minimum: int = 1) -> tuple[str,
     if hasattr(given, "__index__") and not hasattr(given, "__len__") and given >= minimum:
         return tuple(f"{prefix}{i}" for i in range(given))
     names = [given] if isinstance(given, str) or not hasattr(given, "__len__") else list(given)
-    if not all(isinstance(name, str) for name in names) or not minimum <= len({*names}) == len(
-        names
-    ):
+    are_names = all(isinstance(name, str) for name in names)
+    if not are_names or not minimum <= len({*names}) == len(names):
         raise ModelError(f"{what} must be a count or a list of distinct names, not {given!r}.")
     return tuple(map(str, names))
 

@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from pymc_nlfilter.errors import ModelError
-from pymc_nlfilter.kernels.jit import Floats
+from pymc_nlfilter.kernels.jit import Floats, Integers
+from pymc_nlfilter.statespace.initial import UNDEFINED_START
 from pymc_nlfilter.statespace.sampling import normal_draws
 from pymc_nlfilter.statespace.traced import Hidden, TracedModel
 from pymc_nlfilter.tracing.program import ArrayFunction
@@ -30,10 +31,7 @@ class Simulator:
         n = len(self._model.states)
         moments = self._start(parameters.T).T
         if not np.isfinite(moments).all():
-            raise ModelError(
-                "The initial distribution is undefined at these parameters. If the states are "
-                "not stationary, give their start with initial=."
-            )
+            raise ModelError(UNDEFINED_START)
         return normal_draws(rng, (draws, n), moments[:, :n], moments[:, n:].reshape(-1, n, n))
 
     def shocks(self, rng: np.random.Generator, parameters: Floats, draws: int) -> Floats:
@@ -87,11 +85,14 @@ def simulator(model: TracedModel) -> Simulator:
     return model.engines[Simulator]
 
 
+def owners(n_vectors: int, draws: int) -> Integers:
+    """For each of `draws` paths, which of a posterior's vectors of parameters it takes."""
+    return ((np.arange(draws) + 0.5) * n_vectors / max(draws, 1)).astype(int)
+
+
 def spread(parameters: Floats, draws: int) -> Floats:
     """Parameters for `draws` paths, taken evenly from a posterior's."""
-    if len(parameters) == 1:
-        return parameters
-    return parameters[((np.arange(draws) + 0.5) * len(parameters) / draws).astype(int)]
+    return parameters if len(parameters) == 1 else parameters[owners(len(parameters), draws)]
 
 
 def labelled(

@@ -82,8 +82,8 @@ class SkewT(Continuous):
         return super().dist(params, **kwargs)
 
     def support_point(rv: Any, size: Any, nu: Any, skew: Any, mu: Any, sigma: Any) -> Any:
-        center = pt.broadcast_arrays(mu, nu, skew, sigma)[0]
-        return center if rv_size_is_none(size) else pt.full(size, center)
+        centre = pt.broadcast_arrays(mu, nu, skew, sigma)[0]
+        return centre if rv_size_is_none(size) else pt.full(size, centre)
 
     def logp(value: Any, nu: Any, skew: Any, mu: Any, sigma: Any) -> Any:
         z = (value - mu) / sigma

@@ -74,7 +74,7 @@ def _by_substitution(c: Exprs, a: Exprs, q: Exprs) -> tuple[Expr, Exprs, Exprs]:
     """For a lower triangular `a`, each entry follows from the ones before it."""
     n = len(a)
     used = [[k for k in range(n) if row[k] is not ZERO] for row in a]
-    cov = as_exprs(np.zeros((n, n)))
+    cov = matrices.zeros(n, n)
     for i, j in zip(*np.tril_indices(n)):
         known = total(a[i, k] * cov[k, m] * a[j, m] for k, m in itertools.product(used[i], used[j]))
         cov[i, j] = cov[j, i] = (q[i, j] + known) / (1 - a[i, i] * a[j, j])
@@ -103,11 +103,8 @@ def _by_elimination(c: Exprs, a: Exprs, q: Exprs) -> tuple[Expr, Exprs, Exprs]:
 @functools.cache
 def _doubling(n: int) -> ValueOp:
     """An Op from c, A and Q to the mean and the triangle of P, which are -inf if there are none."""
-    inputs, failure = (
-        symbols("parameter", n + 2 * n * n, PARAMETER),
-        "There is no stationary start.",
-    )
-    tape = Tape(inputs)
+    inputs = symbols("parameter", n + 2 * n * n, PARAMETER)
+    tape, failure = Tape(inputs), "There is no stationary start."
     c, a, q = tape.evaluate([inputs[:n], *inputs[n:].reshape(2, n, n)], failure)
     mean, cov = fixed_point(c, [a], failure), fixed_point(q, [a, a], failure)
     tape.finish(concatenate([mean, cov[np.tril_indices(n)]]))

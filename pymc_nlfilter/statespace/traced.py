@@ -4,7 +4,6 @@ import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_nlfilter.statespace.distribution import Distribution
@@ -83,9 +82,3 @@ class TracedModel:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
-
-
-def has_finite_start(model: TracedModel) -> bool:
-    """False if the initial distribution is known to be undefined, whatever the parameters."""
-    moments = [*model.initial_mean, *model.initial_cov.flat]
-    return all(np.isfinite(item.value) for item in moments if item.is_constant)

@@ -196,7 +196,7 @@ def test_bad_state_spaces_are_refused():
     nk = model("nk_small")
     with pytest.raises(nlf.ModelError, match="Did you mean `infl`"):
         nk.state_space(observed=["inf"])
-    with pytest.raises(nlf.ModelError, match="has 4: y, R, g, z"):
+    with pytest.raises(nlf.ModelError, match="has 4 that need a start: y, R, g, z"):
         nk.state_space(initial=pm.Normal.dist(np.zeros(2), 1))
     with pytest.raises(nlf.ModelError, match="no varobs"):
         nlf.dsge.parse_mod("var x; model; x = 1; end;").state_space()

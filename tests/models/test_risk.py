@@ -86,5 +86,5 @@ def test_bad_arguments_are_refused():
         risk_return(0.6, 4, [0.9, 0.9], [0.1, 0.2])
     with pytest.raises(nlf.ModelError, match="initial="):
         nlf.Taylor().loglik(risk_return(0.6, 4, np.eye(2), [0.1, 0.2]), Y)
-    with pytest.raises(nlf.ModelError, match="2 of the states"):
+    with pytest.raises(nlf.ModelError, match="has 2 that need a start: m, v"):
         risk_return(0.6, 4, np.eye(2), [0.1, 0.2], initial=pm.Normal.dist(np.zeros(3)))

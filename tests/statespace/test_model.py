@@ -134,3 +134,13 @@ def test_filtered_states_have_the_errors_of_table_1(a1, phi, nu, errors):
         means = [FILTER.filter(ssm, y)["state_mean"] for y in paths["observed"].values]
         squares = (((paths["states"].values - means) / a1) ** 2).mean(axis=(1, 2))
         assert squares.mean() == pytest.approx(expected**2, abs=3 * stats.sem(squares))
+
+
+@pytest.mark.parametrize("initial", [pm.Normal.dist(1, 2), pm.MvNormal.dist([1], cov=[[4]])])
+def test_a_start_of_one_element_serves_every_state(initial):
+    generic = nlf.StateSpace(**SOUND | {"initial": initial, "states": 2})
+    ready_made = nlf.models.risk_return(1, 1, np.eye(2), [1, 1], initial=initial)
+    for ssm in generic, ready_made:
+        first = ssm.simulate(1, draws=5000, random_seed=0)["states"].values[:, 0, :2]
+        np.testing.assert_allclose(first.mean(axis=0), 1, atol=0.15)
+        np.testing.assert_allclose(np.cov(first.T), 4 * np.eye(2), atol=0.4)
