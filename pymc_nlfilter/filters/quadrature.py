@@ -185,13 +185,14 @@ class _QuadratureEngine(Engine):
             functions = _monotonic_functions(x, transition, shocks[0])
         else:
             functions = _gaussian_functions(x, transition, shocks)
-        functions.insert(1, Function(x, substitute([model.observation.log_density], self._state)))
+        density = substitute([model.observation.log_density], self._state)
+        functions.insert(1, Function(x, density))
         count = len(rule[0]) if rule else 0
         self.likelihood = CompiledFunction(
             quadrature.forward,
             quadrature.adjoint,
             Program(model.parameters, [0, 1] if rule else start, functions),
-            sizes=[len(model.observed), count, is_nonlinear],
+            sizes=[len(model.observed), count, is_nonlinear, depends_on(density, model.parameters)],
             settings=np.pad(rule, [(0, 0), (0, padded(count) - count)], "edge").ravel()
             if rule
             else (),

@@ -46,7 +46,7 @@ def source_digest(module: str) -> str:
             imported.add(str(statement.module))
             imported.update(f"{statement.module}.{alias.name}" for alias in statement.names)
     modules = sorted(imported & set(sys.modules) - {module})
-    return cache.digest(source, [source_digest(name) for name in modules])
+    return cache.digest(module, source, [source_digest(name) for name in modules])
 
 
 class _KernelCache(NullCache):

@@ -23,8 +23,9 @@ from pymc_nlfilter.kernels.quadrature_steps import FIXED, Problem, Scratch
 from pymc_nlfilter.kernels.simd import load, splat, store, where_positive
 from pymc_nlfilter.kernels.vector_math import LANES
 
-# Masses below exp(-depth) are dropped. The greatest depth is near that at which doubles underflow.
-_FIRST_DEPTH, _GREATEST_DEPTH = 36.0, 600.0
+# Masses below exp(-depth) are dropped. The first depth is this plus the log of the series' length,
+# and the greatest is near that at which doubles underflow.
+_BASE_DEPTH, _GREATEST_DEPTH = 22.0, 600.0
 # What the spacing of all periods together may cost: as planned, and as found afterwards.
 _PLANNED_ERROR, _TOLERATED_ERROR = 3e-8, 2e-7
 _MOST_MASSES, _MOST_ATTEMPTS = 2**27, 24
@@ -64,7 +65,8 @@ def _revise(
         store(work.densities, j, mass * bar)
         sums += load(work.predicted, j)
     points_bar[0, 0] = 0.0
-    if observed:
+    # The nodes are constants, unless the filter starts at a point.
+    if observed and (t == 0 or problem.sizes[steps.DENSITY_VARIES]):
         smoothed = work.densities
         pull_back(
             addresses[1], problem.theta, row, work.targets, smoothed, points_bar, theta_bar, count
@@ -102,8 +104,8 @@ def _sweep_back(
     """
     (depth, grids, masses), (mass_bar, points_bar, theta_bar) = state, bars
     is_plain, error, position_bar = len(terms_bar) == 0, 0.0, 0.0
-    checks, is_shallow = is_plain and not problem.sizes[FIXED], False
-    count = ahead.restore(problem, grids[-1], masses, work)
+    checks, lost = is_plain and not problem.sizes[FIXED], 0.0
+    least, count = math.exp(-depth), ahead.restore(problem, grids[-1], masses, work)
     for j in range(0, count, LANES):
         store(mass_bar, j, 1 if is_plain else 0)
     for t in range(len(grids) - 1, -1, -1):
@@ -139,11 +141,12 @@ def _sweep_back(
                 theta_bar[0, 0] += weights[j] * z / sd
                 theta_bar[1, 0] += weights[j] * (z * z - 1) / sd
         if checks:
-            lost = math.exp(-depth) * pull * min(spacing / sd, 1.0) + edges
-            is_shallow |= not lost < ahead.TRUNCATION
-            error += _aliasing(grid, sd, spread, imbalance, limit) if not is_shallow else 0.0
+            lost += least * pull * min(spacing / sd, 1.0) + edges
+            if not lost < ahead.TRUNCATION:
+                return ahead.SHALLOW
+            error += _aliasing(grid, sd, spread, imbalance, limit)
         count = sources
-    return ahead.SHALLOW if is_shallow else ahead.DONE if error < _TOLERATED_ERROR else ahead.COARSE
+    return ahead.DONE if error < _TOLERATED_ERROR else ahead.COARSE
 
 
 @routine
@@ -181,7 +184,8 @@ def forward(
     problem, periods = Problem(functions, sizes, settings, theta, rows), len(rows)
     limit = 2 * math.pi**2 / math.log(2 * max(periods, 1000) / _PLANNED_ERROR)
     terms, bounds = np.empty(periods), np.full(periods, np.inf)
-    depth, room = _FIRST_DEPTH, max(120, sizes[FIXED] + LANES) * periods + 4096
+    depth = _BASE_DEPTH + math.log(max(periods, 3000))
+    room = max(120, sizes[FIXED] + LANES) * periods + 4096
     header, most = 1 + len(theta) * LANES + periods * RECORD, max(_MOST_MASSES, room)
     workspace, status = np.empty(header + room), ahead.DONE
     for _ in range(_MOST_ATTEMPTS):

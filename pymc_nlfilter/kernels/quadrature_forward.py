@@ -28,8 +28,8 @@ OFFSET, COUNT, ORIGIN, SPACING, LOG_SCALE, VARIANCE, BOUND = range(7)
 RECORD = 7
 # How a sweep ends.
 DONE, IMPOSSIBLE, SHALLOW, FULL, COARSE = range(5)
-# The most that truncation may cost in one period, by a generous estimate.
-TRUNCATION = 1e-10
+# The most that truncation may cost in any one period, and in all together, by a generous estimate.
+_LOCAL_TRUNCATION, TRUNCATION = 1e-8, 2e-7
 # The rules on the even and on the odd nodes may differ by this. The error of both together is at
 # most about its square.
 IMBALANCE = 1e-5
@@ -172,7 +172,7 @@ def _adapt(
         term, top, growth = _update(problem, t, work, count)
         if not abs(term) < math.inf:
             return SHALLOW if top == -math.inf else IMPOSSIBLE, 0.0
-        if least * growth * min(spacing / sd, 1.0) > TRUNCATION:
+        if least * growth * min(spacing / sd, 1.0) > _LOCAL_TRUNCATION:
             return SHALLOW, 0.0
         spread, imbalance = shape(work.predicted, count)
         added = max(1 / spread - spacing**2 / variance, 0.0) if spread > 0 else math.inf

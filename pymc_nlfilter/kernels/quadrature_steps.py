@@ -23,8 +23,9 @@ MOST_NODES = 2**16
 # enters nonlinearly, NEWTON gives the step in w towards the next x, and REACH: (x, r) -> the least
 # and the greatest next x for shocks within r.
 MOMENTS, LOG_DENSITY, LOG_KERNEL, NEWTON, REACH = range(5)
-# Places in `sizes`. With FIXED nodes, `settings` holds them and then their weights.
-SERIES, FIXED, NONLINEAR = range(3)
+# Places in `sizes`. With FIXED nodes, `settings` holds them and then their weights. DENSITY_VARIES
+# says whether the observation density has parameters.
+SERIES, FIXED, NONLINEAR, DENSITY_VARIES = range(4)
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
 # Sources lighter than this have no say in the next grid's spacing.
 LIGHT = 1e-10
@@ -167,7 +168,7 @@ def spread_banded(work: Scratch, sources: int, origin: float, spacing: float, co
     """Write the predicted masses."""
     _plan_bands(work, sources, origin, spacing, count)
     lanes, bands = work.lanes, work.bands
-    for j in range(count + 1):
+    for j in range(count + LANES):
         store(lanes, j * LANES, 0)
     for i in range(0, sources, LANES):
         at = np.uint32(i * _BAND)
@@ -189,9 +190,12 @@ def spread_banded(work: Scratch, sources: int, origin: float, spacing: float, co
             for j in range(length):
                 there, slot = load(bands, at + _Z) + j * step, (first + j) * LANES
                 store(lanes, slot, load(lanes, slot) + weight * simd.exp(-0.5 * there * there))
-    store(work.predicted, simd.padded(count) - LANES, 0)
-    for j in range(count):
-        work.predicted[j] = simd.total(load(lanes, j * LANES))
+    store(lanes, count * LANES, 0)
+    for j in range(0, count, LANES):
+        at = j * LANES
+        a, b = load(lanes, at), load(lanes, at + LANES)
+        c, d = load(lanes, at + 2 * LANES), load(lanes, at + 3 * LANES)
+        store(work.predicted, j, simd.totals(a, b, c, d))
 
 
 @routine

@@ -126,6 +126,21 @@ smallest = _reduction(_smaller)
 
 
 @intrinsic
+def totals(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The `total` of each of four vectors, as lanes."""
+
+    def emit(builder: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+        def fold(left: Any, right: Any, *orders: list[int]) -> Any:
+            masks = (ir.Constant(ir.VectorType(ir.IntType(32), LANES), order) for order in orders)
+            return builder.fadd(*(builder.shuffle_vector(left, right, mask) for mask in masks))
+
+        halves = (fold(*pair, [0, 4, 2, 6], [1, 5, 3, 7]) for pair in ((a, b), (c, d)))
+        return fold(*halves, [0, 1, 4, 5], [2, 3, 6, 7])
+
+    return LANES_TYPE(a, b, c, d), _lowering(emit)
+
+
+@intrinsic
 def ramp(typing: Any) -> Any:
     """The lanes' own numbers: 0, 1, 2, 3."""
     return LANES_TYPE(), lambda *_: ir.Constant(VECTOR, [float(lane) for lane in range(LANES)])
