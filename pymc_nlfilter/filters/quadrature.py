@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -20,7 +20,7 @@ from pymc_nlfilter.filters.engine import (
 )
 from pymc_nlfilter.kernels import quadrature, quadrature_results
 from pymc_nlfilter.kernels.jit import Floats
-from pymc_nlfilter.kernels.quadrature_steps import Problem
+from pymc_nlfilter.kernels.quadrature_steps import MOST_TABULATED, Problem
 from pymc_nlfilter.kernels.simd import padded
 from pymc_nlfilter.kernels.vector_math import LANES
 from pymc_nlfilter.statespace.traced import TracedModel
@@ -41,7 +41,7 @@ from pymc_nlfilter.tracing.expression import (
     symbols,
     total,
 )
-from pymc_nlfilter.tracing.program import ArrayFunction, Function, Program
+from pymc_nlfilter.tracing.program import ArrayFunction, Function, Program, worth_tabulating
 
 _PAPER_NODES, _MOST_FIXED_NODES = 100, 2000
 _KINKS = frozenset({"abs", "max", "min", "sign", "floor", "ceil", "trunc", "round"})
@@ -186,13 +186,17 @@ class _QuadratureEngine(Engine):
         else:
             functions = _gaussian_functions(x, transition, shocks)
         density = substitute([model.observation.log_density], self._state)
-        functions.insert(1, Function(x, density))
-        count = len(rule[0]) if rule else 0
+        count, is_dense = len(rule[0]) if rule else 0, bool(rule) or is_nonlinear
+        slow = [] if is_dense else worth_tabulating([density, functions[0].outputs])
+        given = slow[:MOST_TABULATED]
+        table, moments = Function(x, given, differentiable=False), functions[0]
+        functions[:1] = table, Function(x, density, given=given), replace(moments, given=given)
+        density_varies = depends_on(density, model.parameters)
         self.likelihood = CompiledFunction(
             quadrature.forward,
             quadrature.adjoint,
             Program(model.parameters, [0, 1] if rule else start, functions),
-            sizes=[len(model.observed), count, is_nonlinear, depends_on(density, model.parameters)],
+            sizes=[len(model.observed), count, is_nonlinear, density_varies, len(given)],
             settings=np.pad(rule, [(0, 0), (0, padded(count) - count)], "edge").ravel()
             if rule
             else (),

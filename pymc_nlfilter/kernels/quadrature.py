@@ -111,11 +111,11 @@ def _sweep_back(
     for t in range(len(grids) - 1, -1, -1):
         grid, sd = grids[t], problem.theta[1]
         origin, spacing = grid[ORIGIN], grid[SPACING]
-        steps.place(problem, origin, spacing, count, work.targets)
+        steps.lay_out(problem, work, origin, spacing, count, work.targets)
         pull = _revise(problem, t, work, grid, count, 1.0 if is_plain else terms_bar[t], bars)
         weights = work.densities
         if len(smoothed):
-            smoothed[t, 0], smoothed[t, 1] = moments(work.targets, weights, count)
+            smoothed[t, 0], smoothed[t, 1] = moments(work.targets[0], weights, count)
         spread, imbalance = ahead.shape(weights, count)
         edges, sources = weights[0] + weights[count - 1], 0
         if t:
@@ -137,7 +137,7 @@ def _sweep_back(
             break
         else:
             for j in range(count):
-                z = (work.targets[j] - problem.theta[0]) / sd
+                z = (work.targets[0, j] - problem.theta[0]) / sd
                 theta_bar[0, 0] += weights[j] * z / sd
                 theta_bar[1, 0] += weights[j] * (z * z - 1) / sd
         if checks:

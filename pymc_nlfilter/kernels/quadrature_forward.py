@@ -51,7 +51,7 @@ def _rounded(spacing: float) -> float:
 def restore(problem: Problem, grid: Floats, masses: Floats, work: Scratch) -> int:
     """Make a recorded period the sources, and return their number."""
     count, offset = int(grid[COUNT]), int(grid[OFFSET])
-    steps.place(problem, grid[ORIGIN], grid[SPACING], count, work.sources)
+    steps.lay_out(problem, work, grid[ORIGIN], grid[SPACING], count, work.sources)
     for i in range(0, count, LANES):
         store(work.mass, i, load(masses, offset + i))
     return count
@@ -152,6 +152,7 @@ def _adapt(
     if t + 1 < len(problem.rows):
         # A kernel narrower than this grid would make a comb of the next prediction.
         store(work.targets, 0, 0.5 * (low + high))
+        steps.tabulate(problem, work.targets, 1)
         address, row = problem.functions[steps.MOMENTS, 0], problem.rows[t + 1]
         evaluate(address, problem.theta, row, work.targets, work.probe, 1)
         next_sd = work.probe[1, 0]

@@ -43,13 +43,13 @@ def describe(
     k, length = problem.sizes[steps.SERIES], len(problem.rows)
     _, grids, masses = parts(workspace, len(problem.theta), length)
     work, states = steps.scratch(), np.zeros((length, 4))
-    values = np.empty((clouds.n_descriptors(k), len(work.targets)))
+    values = np.empty((clouds.n_descriptors(k), len(work.mass)))
     mean, cov, tails = np.zeros((length, k)), np.zeros((length, k, k)), np.zeros((length, k, 3))
     for t in range(periods):
         count = ahead.restore(problem, grids[t], masses, work)
         states[t, 0], states[t, 1] = moments(work.sources[0], work.mass, count)
         count = _predict_everywhere(problem, t, work, (workspace[0], grids, masses))
-        states[t, 2], states[t, 3] = moments(work.targets, work.predicted, count)
+        states[t, 2], states[t, 3] = moments(work.targets[0], work.predicted, count)
         total = work.predicted[:count].sum()
         for j in range(count):
             work.predicted[j] /= total

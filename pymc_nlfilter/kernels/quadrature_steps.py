@@ -19,17 +19,21 @@ from pymc_nlfilter.kernels.simd import Lanes, load, splat, store, where_positive
 from pymc_nlfilter.kernels.vector_math import LANES
 
 MOST_NODES = 2**16
-# Model functions. MOMENTS: x -> (m, s). LOG_KERNEL: (x, next x, w) -> log density. For a shock that
-# enters nonlinearly, NEWTON gives the step in w towards the next x, and REACH: (x, r) -> the least
-# and the greatest next x for shocks within r.
-MOMENTS, LOG_DENSITY, LOG_KERNEL, NEWTON, REACH = range(5)
+# Model functions. TABLE: x -> the slow parts of the next two that are the same in all periods; they
+# read them from the rows after x. MOMENTS: x -> (m, s). LOG_KERNEL: (x, next x, w) -> log density.
+# For a shock that enters nonlinearly, NEWTON gives the step in w towards the next x, and
+# REACH: (x, r) -> the least and the greatest next x for shocks within r.
+TABLE, LOG_DENSITY, MOMENTS, LOG_KERNEL, NEWTON, REACH = range(6)
+MOST_TABULATED = 2
 # Places in `sizes`. With FIXED nodes, `settings` holds them and then their weights. DENSITY_VARIES
-# says whether the observation density has parameters.
-SERIES, FIXED, NONLINEAR, DENSITY_VARIES = range(4)
+# says whether the observation density has parameters, and TABULATED counts the outputs of TABLE.
+SERIES, FIXED, NONLINEAR, DENSITY_VARIES, TABULATED = range(5)
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
 # Sources lighter than this have no say in the next grid's spacing.
 LIGHT = 1e-10
 _LARGEST_SHOCK = 36.0
+# The table reaches this many nodes beyond a grid, so that it serves the following ones too.
+_MARGIN = 16
 # The band of four sources: its first node and length, z there and its step, and the recurrence's
 # first value, first ratio and decay, which is 0 if the recurrence is unsafe.
 _BAND = 7
@@ -47,11 +51,13 @@ class Problem(NamedTuple):
 class Scratch(NamedTuple):
     """Each array has a column for each node."""
 
-    sources: Floats  # rows: x, then the next x or r, then w
+    sources: Floats  # rows: x, then what is tabulated; or x, the next x or r, and w
     mass: Floats
     moments: Floats  # m, s
     reach: Floats  # the band's ends
-    targets: Floats
+    targets: Floats  # rows: x, then what is tabulated
+    table: Floats  # the same rows
+    table_grid: Floats  # its spacing and count
     predicted: Floats
     densities: Floats
     lanes: Floats  # four partial sums for each target
@@ -63,9 +69,10 @@ class Scratch(NamedTuple):
 def scratch() -> Scratch:
     # Pages are not touched until a grid needs them. The odd size spreads rows over cache sets.
     n = MOST_NODES + 17 * LANES
-    rows = np.empty((3, n)), np.empty(n), np.empty((2, n)), np.empty((2, n))
-    columns = np.empty(n), np.empty(n), np.empty(n), np.empty(n * LANES), np.empty(n * _BAND)
-    return Scratch(*(rows + columns + (np.empty((2, LANES)),)))
+    sources = np.empty((3, n)), np.empty(n), np.empty((2, n)), np.empty((2, n))
+    targets = np.empty((3, n)), np.empty((3, n)), np.zeros(2), np.empty(n), np.empty(n)
+    bands = np.empty(n * LANES), np.empty(n * _BAND), np.empty((2, LANES))
+    return Scratch(*(sources + targets + bands))
 
 
 @routine
@@ -76,6 +83,33 @@ def place(problem: Problem, origin: float, spacing: float, count: int, nodes: Fl
             store(nodes, i, load(problem.settings, i))
         else:
             store(nodes, i, origin + spacing * simd.minimum(simd.ramp() + i, count - 1))
+
+
+@inline
+def tabulate(problem: Problem, nodes: Floats, count: int) -> None:
+    """Fill the rows after the nodes."""
+    evaluate(problem.functions[TABLE, 0], problem.theta, problem.theta, nodes, nodes[1:], count)
+
+
+@inline
+def lay_out(
+    problem: Problem, work: Scratch, origin: float, spacing: float, count: int, nodes: Floats
+) -> None:
+    """`place` and `tabulate`, by way of the table."""
+    place(problem, origin, spacing, count, nodes)
+    if not problem.sizes[TABULATED]:
+        return
+    table, grid, width = work.table, work.table_grid, nodes.shape[1]
+    distance = (origin - table[0, 0]) / spacing if spacing == grid[0] else math.nan
+    start = np.floor(distance + 0.5)
+    if not (0 <= start <= grid[1] - count and abs(distance - start) < 1e-12):
+        start, grid[0], grid[1] = _MARGIN, spacing, count + 2 * _MARGIN
+        for i in range(0, count + 2 * _MARGIN + LANES, LANES):
+            store(table, i, origin + spacing * (simd.ramp() + (i - _MARGIN)))
+        tabulate(problem, table, count + 2 * _MARGIN + LANES)
+    for row in range(1, 1 + problem.sizes[TABULATED]):
+        for i in range(0, count, LANES):
+            store(nodes, row * width + i, load(table, row * width + int(start) + i))
 
 
 @inline
@@ -290,7 +324,7 @@ def predict(
     problem: Problem, t: int, work: Scratch, sources: int, origin: float, spacing: float, count: int
 ) -> None:
     """Write period t's `targets` and `predicted` masses, with zeros in the spare lanes."""
-    place(problem, origin, spacing, count, work.targets)
+    lay_out(problem, work, origin, spacing, count, work.targets)
     if t and not is_dense(problem):
         spread_banded(work, sources, origin, spacing, count)
         return
@@ -298,13 +332,13 @@ def predict(
     store(work.predicted, simd.padded(count) - LANES, 0)
     for j in range(count):
         if t:
-            log_kernel(problem, t, work, sources, work.targets[j])
+            log_kernel(problem, t, work, sources, work.targets[0, j])
             sums = splat(0.0)
             for i in range(0, sources, LANES):
                 sums += load(work.mass, i) * simd.exp(load(work.lanes, i))
             density = simd.total(sums)
         else:
-            density = math.exp(-0.5 * ((work.targets[j] - mean) / sd) ** 2) / (sd * ROOT_TWO_PI)
+            density = math.exp(-0.5 * ((work.targets[0, j] - mean) / sd) ** 2) / (sd * ROOT_TWO_PI)
         work.predicted[j] = density * weight(problem, spacing, j) if count > 1 else 1.0
 
 
@@ -327,7 +361,7 @@ def gather_dense(
     for i in range(0, sources, LANES):
         store(mass_bar, i, 0)
     for j in range(count):
-        log_kernel(problem, t, work, sources, work.targets[j])
+        log_kernel(problem, t, work, sources, work.targets[0, j])
         bar = work.predicted[j] * weight(problem, spacing, j)
         for i in range(0, sources, LANES):
             share = bar * simd.exp(load(work.lanes, i))

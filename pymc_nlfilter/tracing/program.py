@@ -49,6 +49,9 @@ class Function:
     With `side_by_side=True` its arrays are one vector wide, and each lane has its own row of data.
     It then writes its costly intermediates after its outputs, and the adjoint takes as its points
     the inputs followed by all that.
+
+    `given` lists parts of the outputs whose values the caller supplies, in rows after the inputs.
+    Derivatives still pass through them.
     """
 
     inputs: Any
@@ -57,12 +60,13 @@ class Function:
     differentiable: bool = True
     side_by_side: bool = False
     guarded: bool = True
+    given: Any = ()
 
 
 def _listing(outputs: list[Expr], vectorized: bool, side_by_side: bool = False) -> codegen.Listing:
     instructions, places = linearize(outputs)
     for op, value, _ in instructions:
-        if op == "symbol" and value[0] not in ("theta", "row", "point", "cotangent"):
+        if op == "symbol" and value[0] not in ("theta", "row", "point", "kept", "cotangent"):
             raise ValueError(f"A function uses {value[0]}[{value[1]}], which is not an input.")
     return codegen.Listing(instructions, places, vectorized, side_by_side)
 
@@ -82,6 +86,15 @@ def _worth_keeping(outputs: list[Expr], gradient: list[Expr]) -> list[Expr]:
         if node.args and node.depends >= POINT and not 0 < operations[node] <= _MOST_REPEATED:
             costly.add(node)
     return [node for node in ancestry(gradient, costly.__contains__) if node in costly]
+
+
+def worth_tabulating(outputs: Any) -> list[Expr]:
+    """The outermost slow operations that vary by point, but not with the data."""
+
+    def is_worth(node: Expr) -> bool:
+        return bool(node.args) and node.op not in _QUICK and node.depends & ~PARAMETER == POINT
+
+    return list(filter(is_worth, ancestry(outputs, is_worth)))
 
 
 def _as_points(outputs: list[Expr], inputs: list[Expr]) -> tuple[list[Expr], Floats]:
@@ -110,7 +123,7 @@ class Program:
             inputs, outputs = flatten(function.inputs), flatten(function.outputs)
             replacements = dict(zip(inputs, symbols("point", len(inputs))))
             active = {}
-            for node in ancestry(outputs, lambda node: node.depends <= PARAMETER):
+            for node in ancestry([outputs, function.given], lambda node: node.depends <= PARAMETER):
                 if node.depends <= PARAMETER and node not in STRUCTURAL:
                     if node not in slots:
                         slots[node] = len(computed)
@@ -118,10 +131,9 @@ class Program:
                     replacements[node] = symbols("theta", 1, PARAMETER, slots[node])[0]
                     if node.depends:
                         active[slots[node]] = replacements[node]
-            body = flatten(substitute(outputs, replacements))
-            self._functions.append(
-                _Compilable(replace(function, inputs=inputs, outputs=body), active)
-            )
+            body, given = (flatten(substitute(e, replacements)) for e in (outputs, function.given))
+            hoisted = replace(function, inputs=inputs, outputs=body, given=given)
+            self._functions.append(_Compilable(hoisted, active))
         self.n_outputs = [function.n_outputs for function in self._functions]
         self.n_theta = len(computed)
         prologue, self.constants = _as_points(computed, flatten(parameters))
@@ -147,24 +159,31 @@ class _Compilable:
     """A function in terms of `point` symbols. Those of `theta` in `slots` have cotangents."""
 
     def __init__(self, function: Function, slots: dict[int, Expr]) -> None:
-        outputs, n_points, kept = function.outputs, len(function.inputs), []
+        outputs, n_points, kept = function.outputs, len(function.inputs), list(function.given)
+        self._first_kept, self._n_results = n_points, len(outputs)
         if function.side_by_side:
             kept = _worth_keeping(outputs, _gradient(outputs, n_points, slots))
-        self._forward = _listing(outputs + kept, function.vectorized, function.side_by_side)
+            self._first_kept += len(outputs)
+        self._whole = _listing(outputs + kept, function.vectorized, function.side_by_side)
+        self._forward = self._whole
+        if function.given:
+            self._forward = _listing(self._reading(outputs, kept), function.vectorized)
         self._adjoint = (n_points, slots) if function.differentiable else None
-        self._n_results, self._guarded = len(outputs), function.guarded
-        self.n_outputs = len(outputs) + len(kept)
-        self.identity = self._forward.digest, self._adjoint and (n_points, [*slots], self._guarded)
+        self._guarded, self.n_outputs = function.guarded, len(self._forward.outputs)
+        digests = self._whole.digest, self._forward.digest
+        self.identity = digests, self._adjoint and (n_points, [*slots], self._guarded)
+
+    def _reading(self, expressions: list[Expr], kept: list[Expr]) -> list[Expr]:
+        stored = symbols("kept", len(kept), start=self._first_kept)
+        return flatten(substitute(expressions, dict(zip(kept, stored)))) if kept else expressions
 
     @functools.cached_property
     def _backward(self) -> codegen.Listing:
         assert self._adjoint is not None
-        (n_points, slots), nodes = self._adjoint, rebuild(self._forward.instructions)
-        outputs = [nodes[place] for place in self._forward.outputs]
+        (n_points, slots), nodes = self._adjoint, rebuild(self._whole.instructions)
+        outputs = [nodes[place] for place in self._whole.outputs]
         bars = _gradient(outputs[: self._n_results], n_points, slots)
-        if kept := outputs[self._n_results :]:
-            stored = symbols("kept", len(kept), start=n_points + self._n_results)
-            bars = flatten(substitute(bars, dict(zip(kept, stored))))
+        bars = self._reading(bars, outputs[self._n_results :])
         bars = bars if self._guarded else unguarded(bars)
         sums = {slot: bar for slot, bar in zip(slots, bars[n_points:]) if bar is not ZERO}
         instructions, places = linearize([*bars[:n_points], *sums.values()])
