@@ -43,7 +43,7 @@ def plot_states(economy, filtered):
 
 def plot_slices(growth, taylor, output, points):
     """The quasi log-likelihood along each parameter, with the others at their true values."""
-    truth = {name: growth.parameters[name] for name in RANGES}
+    truth = {name: growth.params[name] for name in RANGES}
     with pm.Model() as model:
         params = {name: pm.Flat(name) for name in RANGES}
         pm.Potential("output", taylor.loglik(growth.state_space(2, params), output))
@@ -77,7 +77,7 @@ def main():
         pm.Potential("output", taylor.loglik(growth.state_space(2, growth.priors()), output))
         fit = nlf.fit_qml()
     print(fit.summary())
-    print("True values:", {name: growth.parameters[name] for name in fit.params})
+    print("True values:", {name: growth.params[name] for name in fit.params})
     plot_slices(growth, taylor, output, points=5 if options.quick else 41)
 
 

@@ -1,23 +1,44 @@
 """The errors raised for bad input, and warnings that point at the caller's line."""
 
+import os
 import sys
 import warnings
 from pathlib import Path
 from types import FrameType
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = f"{Path(__file__).parent}{os.sep}"
 
 
 class ModelError(ValueError):
-    """The model cannot be used as it is written."""
+    """The model cannot be used as it is written.
+
+    Examples:
+        >>> nlf.models.stochastic_volatility(0, 1, 0.2).simulate(10)
+        Traceback (most recent call last):
+        pymc_nlfilter.errors.ModelError: The initial distribution is undefined ...
+    """
 
 
 class UnsupportedModelError(ModelError):
-    """The model is sound, but this filter cannot handle it."""
+    """The model is sound, but this filter cannot handle it.
+
+    Examples:
+        >>> ssm = nlf.models.stochastic_volatility(0, 0.95, 0.2)
+        >>> nlf.Kalman().loglik(ssm, [0.3, -1.2])
+        Traceback (most recent call last):
+        pymc_nlfilter.errors.UnsupportedModelError: Kalman() cannot handle this model: ...
+    """
 
 
 class DataError(ValueError):
-    """The data or the inputs cannot be used as they are."""
+    """The data or the inputs cannot be used as they are.
+
+    Examples:
+        >>> ssm = nlf.models.stochastic_volatility(0, 0.95, 0.2)
+        >>> nlf.MixtureGaussian().loglik(ssm, [0.3, np.inf])
+        Traceback (most recent call last):
+        pymc_nlfilter.errors.DataError: y is infinite at label 1. ...
+    """
 
 
 def warn(message: str) -> None:

@@ -9,7 +9,7 @@ import scipy.special
 import xarray as xr
 
 from pymc_nlfilter.errors import require_count
-from pymc_nlfilter.inference.overlay import pyplot
+from pymc_nlfilter.extras import pyplot
 from pymc_nlfilter.kernels.jit import Floats
 from pymc_nlfilter.statespace.data import read
 

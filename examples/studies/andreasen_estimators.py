@@ -132,7 +132,8 @@ def model(table, order, filter, y):
 
 def designs(quick):
     for (table, order), by_filter in list(PUBLISHED.items())[: 1 if quick else None]:
-        truth = {line.name: line.start for line in economy(table).specification.estimated}
+        with pm.Model():
+            truth = {name: economy(table).params[name] for name in economy(table).priors()}
         published = {
             name: {
                 "bias": dict(zip(truth, bias)),

@@ -23,8 +23,12 @@ def read_mod(
         path: The file, in UTF-8, UTF-16, Windows-1252 or Latin-1. `@#include` starts from its
             folder.
         defines: Values of macro variables: numbers, bools, strings, lists or tuples. They
-            override the file's own `@#define`.
-        steady_state: A function that stands in for a MATLAB steady-state file; see `DSGE`.
+            override the file's own `@#define`. None by default.
+        steady_state: A stand-in for a MATLAB steady-state file; none by default. It takes a dict
+            of the parameters and returns a dict of variables, and of any parameters that it sets.
+            The variables are where a numerical search starts, so some may be rough or left out.
+            Estimated parameters arrive as PyTensor scalars. A function that fails on those is
+            called once, at the file's values, and may then set no parameter.
 
     Returns:
         The model.
@@ -57,8 +61,8 @@ def parse_mod(
 
     Args:
         text: The model. `@#include` starts from the current directory.
-        defines: Values of macro variables, which override the text's own `@#define`.
-        steady_state: A function that stands in for a MATLAB steady-state file; see `DSGE`.
+        defines: Values of macro variables, as for `read_mod`. None by default.
+        steady_state: A stand-in for a steady-state file, as for `read_mod`. None by default.
 
     Returns:
         The model.

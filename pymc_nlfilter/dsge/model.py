@@ -10,7 +10,7 @@ from pymc_nlfilter.dsge.parameters import SteadyStateFunction
 from pymc_nlfilter.dsge.priors import priors
 from pymc_nlfilter.dsge.solution import Solution
 from pymc_nlfilter.dsge.solver import Solver
-from pymc_nlfilter.dsge.specification import Specification
+from pymc_nlfilter.dsge.specification import Skipped, Specification
 from pymc_nlfilter.dsge.state_space import DSGEStateSpace
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.statespace.functions import names_of
@@ -29,20 +29,12 @@ class DSGE:
 
     The standard deviation of a shock or measurement error `e` is the parameter `stderr_e`.
 
-    Args:
-        specification: What the file says.
-        steady_state: A stand-in for a steady-state file; none by default. It takes a dict of the
-            parameters and returns a dict of variables, and of any parameters that it sets. The
-            variables are where a numerical search starts, so some may be rough or left out.
-            Estimated parameters arrive as PyTensor scalars. A function that fails on those is
-            called once, at the file's values, and may then set no parameter.
-
     Attributes:
         variables: The names of the declared variables.
         shocks: The names of the shocks.
         observed: The names in `varobs`.
         long_names: The `long_name` of each name that has one.
-        skipped: The statements of the file that were not carried out.
+        skipped: The statements that were not carried out, each with `file`, `line` and `text`.
 
     Examples:
         >>> model = nlf.dsge.parse_mod('''
@@ -54,6 +46,12 @@ class DSGE:
         {'price': 19.0, 'dividend': 0.0}
     """
 
+    variables: tuple[str, ...]
+    shocks: tuple[str, ...]
+    observed: tuple[str, ...]
+    long_names: Mapping[str, str]
+    skipped: tuple[Skipped, ...]
+
     def __init__(
         self, specification: Specification, steady_state: SteadyStateFunction | None = None
     ) -> None:
@@ -62,7 +60,7 @@ class DSGE:
                 "steady_state= must be a function from a dict of parameters to a dict of "
                 f"variables, not {type(steady_state).__name__}."
             )
-        self.specification, self._steady_state = specification, steady_state
+        self._specification, self._steady_state = specification, steady_state
         self.variables = specification.variables[: specification.declared]
         self.shocks, self.observed = specification.shocks, specification.observed
         self.long_names, self.skipped = specification.long_names, specification.skipped
@@ -70,17 +68,17 @@ class DSGE:
 
     def __repr__(self) -> str:
         sizes = f"{len(self.variables)} variables, {len(self.shocks)} shocks"
-        return f"<DSGE model {self.specification.source}: {sizes}>"
+        return f"<DSGE model {self._specification.source}: {sizes}>"
 
     @property
-    def parameters(self) -> dict[str, float]:
+    def params(self) -> dict[str, float]:
         """The file's value of each parameter; NaN if it gives none. `params=` overrides them.
 
         Examples:
-            >>> nlf.dsge.parse_mod("var x; parameters a; a = 2; model; x = a; end;").parameters
+            >>> nlf.dsge.parse_mod("var x; parameters a; a = 2; model; x = a; end;").params
             {'a': 2.0}
         """
-        return dict(zip(self.specification.parameters, self.specification.values.tolist()))
+        return dict(zip(self._specification.parameters, self._specification.values.tolist()))
 
     @property
     def predetermined(self) -> tuple[str, ...]:
@@ -91,11 +89,11 @@ class DSGE:
             ('x',)
         """
         states = self._solver(self.observed).structure.states
-        return tuple(self.specification.variables[i] for i in states)
+        return tuple(self._specification.variables[i] for i in states)
 
     def _solver(self, observed: tuple[str, ...]) -> Solver:
         if observed not in self._solvers:
-            model = parameters.observing(self.specification, observed)
+            model = parameters.observing(self._specification, observed)
             self._solvers[observed] = Solver(model, takes_start=self._steady_state is not None)
         return self._solvers[observed]
 
@@ -104,7 +102,7 @@ class DSGE:
 
         Args:
             order: 1, the default, 2 or 3.
-            params: Numbers by name, in place of the file's values.
+            params: Numbers by name, in place of the file's values. None by default.
 
         Raises:
             ModelError: There is no steady state, or no unique stable solution. It says why.
@@ -129,7 +127,7 @@ class DSGE:
         tape, policy, calibrate = solver.plans[order]
         memory, column = tape.run(values), np.reshape(values, (-1, 1))
         numbers = policy.map(lambda array: array.read(memory))
-        return Solution(self.specification, order, numbers, calibrate(column)[:, 0])
+        return Solution(self._specification, order, numbers, calibrate(column)[:, 0])
 
     def state_space(
         self,
@@ -149,12 +147,16 @@ class DSGE:
             order: 1, the default, 2 or 3.
             params: Numbers or scalar PyMC variables by name, in place of the file's values.
                 `stderr_y` gives any observed variable `y` a measurement error; 0 removes it.
+                None by default.
             observed: The variables that the data measure. By default, those of `varobs`.
             shock_dist: The distribution of each standardised shock, of mean 0 and variance 1.
                 By default it is the standard normal.
             initial: A `pm.Normal.dist` or `pm.MvNormal.dist` for the lagged states that enter the
                 first period: the levels of `predetermined`. By default the start has the mean and
                 covariance of the stationary distribution, which a unit root rules out.
+
+        Returns:
+            A model with `states`, `shocks` and `simulate`, like a `StateSpace`.
 
         Examples:
             >>> model = nlf.dsge.parse_mod(
@@ -166,7 +168,7 @@ class DSGE:
         order = _checked_order(order)
         if observed is None and not self.observed:
             raise ModelError(
-                f"{self.specification.source} has no varobs. Name the variables that the data "
+                f"{self._specification.source} has no varobs. Name the variables that the data "
                 "measure with observed=."
             )
         names = self.observed if observed is None else names_of(observed, "observed", "y")
@@ -188,4 +190,4 @@ class DSGE:
             ...     list(model.priors())
             ['rho']
         """
-        return priors(self.specification)
+        return priors(self._specification)

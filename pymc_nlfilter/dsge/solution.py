@@ -51,7 +51,7 @@ class Solution:
 
     Attributes:
         order: 1, 2 or 3.
-        parameters: A Series of every parameter's value, after `steady_state_model` has run.
+        params: A Series of every parameter's value, after `steady_state_model` has run.
         steady_state: A Series of every variable's deterministic steady state.
 
     Examples:
@@ -61,13 +61,17 @@ class Solution:
         dtype: float64
     """
 
+    order: int
+    params: pd.Series
+    steady_state: pd.Series
+
     def __init__(self, model: Specification, order: int, policy: Policy, values: Floats) -> None:
         self._policy, self._source = policy, model.source
         self._variables = pd.Index(model.variables[: model.declared])
         self._shocks = model.shocks
         self._arguments = [*(f"{model.variables[i]}(-1)" for i in policy.states), *model.shocks]
         self.order = order
-        self.parameters = pd.Series(values, pd.Index(model.parameters))
+        self.params = pd.Series(values, pd.Index(model.parameters))
         self.steady_state = pd.Series(policy.steady[: model.declared], self._variables, copy=True)
 
     def __repr__(self) -> str:
@@ -104,7 +108,7 @@ class Solution:
             shocks: (periods, shocks), each in its own standard deviations; row 0 hits the
                 deterministic steady state. Named columns are matched by name, and the index is
                 kept. Or a number of periods, for which the model's Gaussian shocks are drawn.
-            random_seed: A seed or a NumPy generator, for drawn shocks.
+            random_seed: A seed or a NumPy generator, for drawn shocks. None by default.
 
         Examples:
             >>> model = nlf.dsge.parse_mod("var x; varexo e; model; x = 0.5*x(-1) + e; end;")
@@ -191,6 +195,9 @@ class Solution:
         Args:
             lags: The number of autocorrelations, 1 by default.
 
+        Returns:
+            A row for each variable.
+
         Examples:
             >>> model = nlf.dsge.parse_mod("var x; varexo e; model; x = 0.6*x(-1) + e; end;")
             >>> model.solve(params={"stderr_e": 0.8}).moments().round(6)
@@ -212,6 +219,9 @@ class Solution:
 
         Args:
             lag: 0 by default.
+
+        Returns:
+            (variables, variables).
 
         Examples:
             >>> model = nlf.dsge.parse_mod("var x; varexo e; model; x = 0.6*x(-1) + e; end;")

@@ -95,7 +95,17 @@ class Estimated:
 
 @dataclass(frozen=True)
 class Skipped:
-    """A statement that was not carried out: a MATLAB line, or a command that only reports."""
+    """A statement that was not carried out: a MATLAB line, or a command that only reports.
+
+    Attributes:
+        file: The file, which may be an included one.
+        line: The line in that file, from 1.
+        text: The statement.
+
+    Examples:
+        >>> nlf.dsge.parse_mod("var x; model; x = 1; end; check;").skipped
+        (Skipped(file='<string>', line=1, text='check'),)
+    """
 
     file: str
     line: int
@@ -119,7 +129,6 @@ class Specification:
         values: Each parameter's value. NaN if it has none, which matters only if it is used.
         equations: One residual for each of `variables`.
         equation_labels: For messages, such as "equation 3 (Euler equation, rbc.mod:41)".
-        linear: Whether the file says `model(linear)`, and the equations bear that out.
         steady_state: All of `variables` in terms of the parameters, from `steady_state_model`.
             None if the file has no such block.
         calibration: Every parameter after `steady_state_model` has run, in terms of the
@@ -137,9 +146,7 @@ class Specification:
         estimated: The lines of `estimated_params`.
         defined_from: For a parameter that a top-level statement computed from others, all those
             others, direct or not. It keeps its value when they change.
-        order: The order that the first `stoch_simul` or `estimation` asks for, or None.
         long_names: The `long_name` of each name that has one.
-        tex_names: The TeX name of each name that has one.
         skipped: The statements that were not carried out.
     """
 
@@ -151,7 +158,6 @@ class Specification:
     values: NDArray[np.float64]
     equations: Exprs
     equation_labels: tuple[str, ...]
-    linear: bool
     steady_state: Exprs | None
     calibration: Exprs
     auxiliary_steady_state: Exprs
@@ -163,9 +169,7 @@ class Specification:
     measurement_correlation: Exprs
     estimated: tuple[Estimated, ...]
     defined_from: Mapping[str, frozenset[str]]
-    order: int | None
     long_names: Mapping[str, str]
-    tex_names: Mapping[str, str]
     skipped: tuple[Skipped, ...]
 
     @property

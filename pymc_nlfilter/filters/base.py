@@ -4,6 +4,7 @@ import abc
 import dataclasses
 import importlib
 import pkgutil
+import sys
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -131,7 +132,7 @@ class Filter(abc.ABC):
         at: Any = None,
         *,
         inputs: Any = None,
-        posterior_draws: int = 500,
+        posterior_draws: int | None = 500,
         random_seed: Any = None,
     ) -> xr.Dataset:
         """Estimate each period's state from the data up to that period.
@@ -142,8 +143,10 @@ class Filter(abc.ABC):
             at: The parameters: a dict by variable name, a `Fit`, or the result of `pm.sample`,
                 over which results are mixed. None, the default, if all are numbers.
             inputs: The model's `u`, (periods, inputs). None by default.
-            posterior_draws: A posterior is thinned evenly to this many draws, 500 by default.
-            random_seed: For the quantile residuals of counts, which are randomised.
+            posterior_draws: A posterior is thinned evenly to this many draws, 500 by default;
+                None keeps all.
+            random_seed: For the quantile residuals of counts, which are randomised. None by
+                default.
 
         Returns:
             `state_mean` (time, state) and `state_cov` (time, state, state_aux); the same before
@@ -157,9 +160,8 @@ class Filter(abc.ABC):
             >>> nlf.MixtureGaussian().filter(ssm, [0.3, -1.2, 0.8])["state_mean"].dims
             ('time', 'state')
         """
-        require_count("posterior_draws", posterior_draws)
         model, data, engine = self._bind(ssm, y, read_inputs(inputs), for_results=True)
-        parameters = parameter_values(model.leaves, at, posterior_draws)
+        parameters = parameter_values(model.leaves, at, _limit(posterior_draws))
         rng = np.random.default_rng(random_seed)
         return results.filtered(str(self), engine, data, parameters, rng)
 
@@ -171,7 +173,7 @@ class Filter(abc.ABC):
         *,
         draws: int = 200,
         inputs: Any = None,
-        posterior_draws: int = 500,
+        posterior_draws: int | None = 500,
         random_seed: Any = None,
     ) -> xr.Dataset:
         """Estimate each period's state from all the data.
@@ -179,11 +181,12 @@ class Filter(abc.ABC):
         Args:
             ssm: The model.
             y: The data, as for `loglik`.
-            at: The parameters, as for `filter`.
+            at: The parameters, as for `filter`. None by default.
             draws: The number of paths, 200 by default. It may be 0.
             inputs: The model's `u`, (periods, inputs). None by default.
-            posterior_draws: A posterior is thinned evenly to this many draws, 500 by default.
-            random_seed: A seed or a NumPy generator.
+            posterior_draws: A posterior is thinned evenly to this many draws, 500 by default;
+                None keeps all.
+            random_seed: A seed or a NumPy generator. None by default.
 
         Returns:
             `state_mean` (time, state), `state_cov` (time, state, state_aux) and `states`
@@ -195,9 +198,8 @@ class Filter(abc.ABC):
             (10, 3, 1)
         """
         require_count("draws", draws, 0)
-        require_count("posterior_draws", posterior_draws)
         model, data, engine = self._bind(ssm, y, read_inputs(inputs), for_results=True)
-        parameters = parameter_values(model.leaves, at, posterior_draws)
+        parameters = parameter_values(model.leaves, at, _limit(posterior_draws))
         rng = np.random.default_rng(random_seed)
         return results.smoothed(str(self), engine, data, parameters, draws, rng)
 
@@ -210,7 +212,7 @@ class Filter(abc.ABC):
         *,
         draws: int = 1000,
         inputs: Any = None,
-        posterior_draws: int = 500,
+        posterior_draws: int | None = 500,
         random_seed: Any = None,
     ) -> xr.Dataset:
         """Draw the states and the observations that follow the data.
@@ -220,11 +222,12 @@ class Filter(abc.ABC):
             y: The data, as for `loglik`.
             periods: How many periods, or their labels. A count continues a regular index, and
                 numbers the steps 1, 2, ... after an irregular one.
-            at: The parameters, as for `filter`.
+            at: The parameters, as for `filter`. None by default.
             draws: The number of paths, 1000 by default.
             inputs: The model's `u`, for the sample and then the future. None by default.
-            posterior_draws: A posterior is thinned evenly to this many draws, 500 by default.
-            random_seed: A seed or a NumPy generator.
+            posterior_draws: A posterior is thinned evenly to this many draws, 500 by default;
+                None keeps all.
+            random_seed: A seed or a NumPy generator. None by default.
 
         Returns:
             `states` (draw, time, state) and `observed` (draw, time, observed_state).
@@ -235,12 +238,19 @@ class Filter(abc.ABC):
             array([3, 4])
         """
         require_count("draws", draws)
-        require_count("posterior_draws", posterior_draws)
         horizon = forecasts.plan(ssm, y, periods, read_inputs(inputs))
         model, data, engine = self._bind(ssm, y, horizon.past_inputs, for_results=True)
-        parameters = parameter_values(model.leaves, at, min(posterior_draws, draws))
+        parameters = parameter_values(model.leaves, at, _limit(posterior_draws, draws))
         rng = np.random.default_rng(random_seed)
         return forecasts.draw(str(self), engine, data, horizon, parameters, draws, rng)
+
+
+def _limit(posterior_draws: int | None, most: int = sys.maxsize) -> int:
+    """How many of a posterior's draws to keep."""
+    if posterior_draws is None:
+        return most
+    require_count("posterior_draws", posterior_draws)
+    return min(posterior_draws, most)
 
 
 def able_filters(model: TracedModel) -> list[str]:

@@ -1,9 +1,10 @@
 """A filter's likelihood as a PyTensor Op."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from pymc_nlfilter.statespace.data import Data
 from pymc_nlfilter.statespace.traced import TracedModel
+from pymc_nlfilter.tracing.compiled import CompiledFunction
 from pymc_nlfilter.tracing.op import ValueOp
 
 if TYPE_CHECKING:
@@ -18,7 +19,5 @@ class FilterOp(ValueOp):
         super().__init__(str(filter))
 
     @property
-    def likelihood(self) -> Any:
+    def function(self) -> CompiledFunction:
         return self.filter._engine(self.model).likelihood
-
-    function = likelihood

@@ -10,9 +10,10 @@ import pandas as pd
 import pymc as pm
 
 from pymc_nlfilter.errors import ModelError
+from pymc_nlfilter.extras import require_sampler
 from pymc_nlfilter.filters.base import Filter
-from pymc_nlfilter.inference import overlay, rows, workers
-from pymc_nlfilter.inference.correction import Correction, correct
+from pymc_nlfilter.inference import overlay, records, workers
+from pymc_nlfilter.inference.correction import Correction, check_posterior_draws, correct
 from pymc_nlfilter.inference.display import Printable, Report, cell, with_error
 from pymc_nlfilter.inference.objective import Objective
 from pymc_nlfilter.inference.point import Estimator, check_options
@@ -75,7 +76,7 @@ class Comparison(Printable):
         notes = [f"{name}: {reason}" for name, reason in self.table["reason"].items() if reason]
         return Report(f"{_TITLES[self.method]} by filter", cells.T.rename_axis(columns=None), notes)
 
-    def plot(self, var_names: Any = None) -> Any:
+    def plot(self, *, var_names: Any = None) -> Any:
         """Overlay the filters' posteriors, or the normal approximations of point estimates.
 
         Args:
@@ -101,7 +102,7 @@ def compare_filters(
     exact: Filter | None = None,
     posterior_draws: int | None = 1000,
     executor: Any = None,
-    random_seed: Any = None,
+    random_seed: Any = 0,
     term: str | None = None,
     model: pm.Model | None = None,
     **options: Any,
@@ -116,8 +117,8 @@ def compare_filters(
         posterior_draws: About how many draws `exact` is run at, 1000 by default; None for all.
         executor: A `concurrent.futures` executor or a Dask `Client`, which gets a task for each
             filter. By default all is done here.
-        random_seed: A seed or a NumPy generator. Results do not depend on `executor`.
-        term: The name of the filter's term, if the model has several.
+        random_seed: A seed or a NumPy generator, 0 by default. Results do not depend on `executor`.
+        term: The name of the filter's term, if the model has several. None by default.
         model: By default the enclosing `pm.Model`. It is left unchanged.
         **options: Those of `pm.sample`, `fit_map` or `fit_qml`.
 
@@ -129,16 +130,18 @@ def compare_filters(
         ...     nlf.compare_filters(filters, method="map").table["converged"].tolist()
         [True, True]
     """
-    rows.check_method(method)
+    records.check_method(method)
     executor, found = workers.as_executor(executor), find_term(model, term)
     named, space = _by_name(filters), Space(found.model)
     if exact is not None:
         found.check_accepts(exact)
+        check_posterior_draws(posterior_draws)
     if method != "nuts":
         check_options(space, method, **options)
     figures = _FIGURES[method] + ["pareto_k", "largest_shift", "reliable"] * (exact is not None)
-    columns = rows.column_names(space.labels, figures)
+    columns = records.column_names(space.labels, figures)
     if method == "nuts":
+        require_sampler(options.get("nuts_sampler"))
         # A worker may not start processes, and the number of cores must not set that of chains.
         options = {"chains": 4, "progressbar": False, "quiet": True} | options
         options |= {} if executor is None else {"cores": 1}
@@ -148,7 +151,7 @@ def compare_filters(
     done = {name: result for name, result in results.items() if isinstance(result, _Outcome)}
     lines = [done[name].row if name in done else results[name] for name in named]
     return Comparison(
-        table=rows.table(lines, pd.Index(named, name="filter"), columns),
+        table=records.table(lines, pd.Index(named, name="filter"), columns),
         fits={name: outcome.fit for name, outcome in done.items()},
         corrections={name: o.correction for name, o in done.items() if o.correction is not None},
         method=method,
@@ -168,7 +171,7 @@ def _by_name(filters: Any) -> dict[str, Filter]:
 
 @dataclass
 class _Outcome:
-    row: rows.Row
+    row: records.Record
     fit: Any
     correction: Correction | None = None
 
@@ -197,7 +200,9 @@ class _Refit:
         objective = Objective(model, uses_priors=True)
         idata = pm.sample(model=model, random_seed=self.seed, **self.options)
         divergences = int(idata["sample_stats"]["diverging"].sum())
-        row = rows.of_posterior(objective, objective.space.draws(idata["posterior"]), divergences)
+        row = records.of_posterior(
+            objective, objective.space.draws(idata["posterior"]), divergences
+        )
         seconds = idata["posterior"].attrs["sampling_time"]
         return _Outcome(row | {"seconds": seconds, "ess_per_second": row["ess"] / seconds}, idata)
 
@@ -207,7 +212,7 @@ class _Refit:
         estimator.objective(estimator.objective.space.home)
         started = time.perf_counter()
         fit = estimator.fit(self.seed)
-        return _Outcome(rows.of_fit(fit) | {"seconds": time.perf_counter() - started}, fit)
+        return _Outcome(records.of_fit(fit) | {"seconds": time.perf_counter() - started}, fit)
 
     def _judge(self, outcome: _Outcome, exact: Filter, model: pm.Model) -> None:
         idata, row, limit = outcome.fit, outcome.row, self.posterior_draws

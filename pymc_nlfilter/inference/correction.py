@@ -95,7 +95,7 @@ def correct(
     *,
     posterior_draws: int | None = None,
     executor: Any = None,
-    random_seed: Any = None,
+    random_seed: Any = 0,
     term: str | None = None,
     model: pm.Model | None = None,
 ) -> Correction:
@@ -107,8 +107,8 @@ def correct(
             for each draw and no bias correction, whatever their own settings.
         posterior_draws: Thin the posterior evenly to about this many draws. By default all count.
         executor: A `concurrent.futures` executor or a Dask `Client`. By default all is done here.
-        random_seed: A seed or a NumPy generator. Results do not depend on `executor`.
-        term: The name of the filter's term, if the model has several.
+        random_seed: A seed or a NumPy generator, 0 by default. Results do not depend on `executor`.
+        term: The name of the filter's term, if the model has several. None by default.
         model: By default the enclosing `pm.Model`, with the data that `idata` was sampled from.
 
     Examples:
@@ -121,6 +121,7 @@ def correct(
     """
     executor, found = workers.as_executor(executor), find_term(model, term)
     found.check_accepts(exact)
+    check_posterior_draws(posterior_draws)
     posterior, rng = _thinned(idata, posterior_draws), np.random.default_rng(random_seed)
     log_ratios, noise = _log_ratios(found, exact, posterior, executor, rng)
     log_weights, k = pareto_smooth(log_ratios)
@@ -154,6 +155,11 @@ def _group(idata: Any, name: str) -> xr.Dataset:
     return group.to_dataset() if isinstance(group, xr.DataTree) else group
 
 
+def check_posterior_draws(limit: int | None) -> None:
+    if limit is not None:
+        require_count("posterior_draws", limit, FEWEST_PARETO_DRAWS)
+
+
 def _thinned(idata: Any, limit: int | None) -> xr.Dataset:
     if not hasattr(idata, "posterior"):
         raise TypeError(
@@ -163,7 +169,6 @@ def _thinned(idata: Any, limit: int | None) -> xr.Dataset:
     posterior = _group(idata, "posterior").transpose("chain", "draw", ...)
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
     if limit is not None:
-        require_count("posterior_draws", limit, FEWEST_PARETO_DRAWS)
         kept = np.linspace(0, draws - 1, min(draws, math.ceil(limit / chains)))
         posterior = posterior.isel(draw=kept.round().astype(int))
     if chains * draws < FEWEST_PARETO_DRAWS:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pymc_nlfilter.errors import ModelError, require_count
-from pymc_nlfilter.inference.objective import Objective, seen
+from pymc_nlfilter.inference.objective import Objective
 from pymc_nlfilter.inference.search import Summit
 from pymc_nlfilter.inference.space import flatten
 from pymc_nlfilter.kernels.jit import Floats
@@ -124,7 +124,7 @@ def _information(objective: Objective, summit: Summit) -> Floats:
 def _filter_information(objective: Objective, summit: Summit, index: int) -> Floats:
     op, position = objective.nodes[index].op, summit.point.position
     _, rows, weights = objective.filter_inputs(position)[index]
-    is_seen, engine = seen(op.model, rows), op.filter._engine(op.model)
+    is_seen, engine = op.model.row.seen_in(rows), op.filter._engine(op.model)
     periods, n = is_seen.shape
     both_seen = is_seen[:, :, None] & is_seen[:, None, :]
 

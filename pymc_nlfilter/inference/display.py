@@ -13,17 +13,30 @@ import pandas as pd
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """A `table` of numbers, with a `title` above it and `notes` below."""
+    """What `summary` returns. It prints in a terminal and in a notebook.
+
+    Attributes:
+        title: The line above the table.
+        table: A DataFrame.
+        notes: The sentences below it.
+
+    Examples:
+        >>> with pm.Model():
+        ...     ssm = nlf.models.stochastic_volatility(pm.Normal("mu"), 0.9, 0.4)
+        ...     term = pm.Potential("y", nlf.MixtureGaussian().loglik(ssm, [0.3, -1.2, 0.8]))
+        ...     nlf.fit_map().summary().notes[1]
+        'Observations: 3. Errors: inverse Hessian.'
+    """
 
     title: str
     table: pd.DataFrame
     notes: Sequence[str]
     # The format of each column that has one of its own.
-    formats: Mapping[Any, str] = field(default_factory=dict)
+    _formats: Mapping[Any, str] = field(default_factory=dict)
 
     def _cells(self) -> pd.DataFrame:
         cells = {
-            name: [cell(value, self.formats.get(name)) for value in column]
+            name: [cell(value, self._formats.get(name)) for value in column]
             for name, column in self.table.items()
         }
         return pd.DataFrame(cells, index=self.table.index)

@@ -75,20 +75,42 @@ class Fit(Printable):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion: 2 parameters - 2 loglik."""
+        """Akaike's criterion: 2 parameters - 2 loglik.
+
+        Examples:
+            >>> with pm.Model():
+            ...     ssm = nlf.models.stochastic_volatility(pm.Normal("mu"), 0.9, 0.4)
+            ...     term = pm.Potential("y", nlf.MixtureGaussian().loglik(ssm, [0.3, -1.2, 0.8]))
+            ...     fit = nlf.fit_map()
+            >>> round(fit.aic + 2 * fit.loglik, 4)
+            2.0
+        """
         return 2 * len(self._position) - 2 * self.loglik
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion: parameters log(n_observations) - 2 loglik."""
+        """Schwarz's criterion: parameters log(n_observations) - 2 loglik.
+
+        Examples:
+            >>> with pm.Model():
+            ...     ssm = nlf.models.stochastic_volatility(pm.Normal("mu"), 0.9, 0.4)
+            ...     term = pm.Potential("y", nlf.MixtureGaussian().loglik(ssm, [0.3, -1.2, 0.8]))
+            ...     fit = nlf.fit_map()
+            >>> round(fit.bic + 2 * fit.loglik, 4)
+            1.0986
+        """
         return float(len(self._position) * np.log(self.n_observations) - 2 * self.loglik)
+
+    def _elements(self) -> tuple[Floats, Floats]:
+        """The estimates and their errors, one for each of the space's labels."""
+        return flatten(list(self.params.values())), flatten(list(self.se.values()))
 
     def summary(self) -> Report:
         """The fit as a table to print, with the log-likelihood, AIC, BIC and any problems.
 
         Returns:
-            An object that prints in a terminal and in a notebook. Its `table` is a DataFrame with
-            a row for each element: `estimate`, `se`, `z`, and the two-sided `p` value of zero.
+            An object to print, with a `title`, `notes`, and a `table` that has a row for each
+            element: `estimate`, `se`, `z`, and the two-sided `p` value of zero.
 
         Examples:
             >>> with pm.Model():
@@ -97,11 +119,7 @@ class Fit(Printable):
             ...     list(nlf.fit_map().summary().table.columns)
             ['estimate', 'se', 'z', 'p']
         """
-        columns = {"estimate": self.params, "se": self.se}
-        table = pd.DataFrame(
-            {name: flatten(list(values.values())) for name, values in columns.items()},
-            index=self._space.labels,
-        )
+        table = pd.DataFrame(dict(zip(("estimate", "se"), self._elements())), self._space.labels)
         table["z"] = table["estimate"] / table["se"]
         table["p"] = 2 * scipy.special.ndtr(-table["z"].abs())
         notes = [
@@ -120,7 +138,7 @@ class Fit(Printable):
 
         Args:
             draws: The number of draws, 1000 by default.
-            random_seed: A seed or a NumPy generator.
+            random_seed: A seed or a NumPy generator. None by default.
 
         Returns:
             What `pm.sample` returns, with a `posterior` of one chain.

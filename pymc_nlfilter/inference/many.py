@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor
 
 from pymc_nlfilter.errors import DataError
-from pymc_nlfilter.inference import rows, workers
+from pymc_nlfilter.inference import records, workers
 from pymc_nlfilter.inference.chains import Sampler
 from pymc_nlfilter.inference.datasets import rows_of, split
 from pymc_nlfilter.inference.point import Estimator
@@ -42,7 +42,7 @@ def fit_many(
             the filter was given, aligned by label.
         executor: A `concurrent.futures` executor or a Dask `Client`. By default all is done here.
         random_seed: A seed or a NumPy generator, 0 by default. Results do not depend on `executor`.
-        term: The name of the filter's term, if the model has several.
+        term: The name of the filter's term, if the model has several. None by default.
         model: By default the enclosing `pm.Model`. It is left unchanged.
         **options: Those of `fit_qml` or `fit_map`. For "nuts": `draws` and `tune` (1000 each),
             `chains` (2), `target_accept` (0.8) and `start`.
@@ -62,11 +62,11 @@ def fit_many(
         ...     list(nlf.fit_many(paths).columns)
         ['mu', 'mu_se', 'loglik', 'converged', 'reason']
     """
-    rows.check_method(method)
+    records.check_method(method)
     executor, found = workers.as_executor(executor), find_term(model, term)
     names, items = split(datasets, len(found.op.model.observed))
     job = _Refit(found, method, options)
-    columns = rows.column_names(job.fitter.objective.space.labels, _FIGURES[method])
+    columns = records.column_names(job.fitter.objective.space.labels, _FIGURES[method])
     seeds = np.random.default_rng(random_seed).integers(2**63, size=len(items))
     results: dict[int, Any] = {}
     tasks = {}
@@ -76,7 +76,7 @@ def fit_many(
         except DataError as error:
             results[i] = workers.Failure.of(error)
     results |= zip(tasks, workers.run(job, list(tasks.values()), executor, "Fitting"))
-    return rows.table([results[i] for i in range(len(items))], names, columns)
+    return records.table([results[i] for i in range(len(items))], names, columns)
 
 
 def _inputs_for(name: Any, inputs: Any) -> Any:
@@ -104,9 +104,9 @@ class _Refit:
             return Sampler(self._model, **self._options)
         return Estimator(self._model, self._method, **self._options)
 
-    def __call__(self, task: tuple[Floats, int]) -> rows.Row:
+    def __call__(self, task: tuple[Floats, int]) -> records.Record:
         data, seed = task
         self._rows.set_value(data)
         if isinstance(self.fitter, Sampler):
-            return rows.of_posterior(self.fitter.objective, *self.fitter.sample(seed))
-        return rows.of_fit(self.fitter.fit(seed))
+            return records.of_posterior(self.fitter.objective, *self.fitter.sample(seed))
+        return records.of_fit(self.fitter.fit(seed))

@@ -35,7 +35,7 @@ class Objective:
         self._factors = rewrite_pregrad(factors)
         self.nodes = filter_nodes(*self._factors)
         for op in (node.op for node in self.nodes):
-            if not op.likelihood.has_gradient:
+            if not op.function.has_gradient:
                 raise ModelError(
                     f"{op.filter} has no gradient, so it cannot be fitted. Fit with another "
                     "filter, and check that fit with nlf.correct."
@@ -133,12 +133,6 @@ class Objective:
         """The periods in which a filter sees data, plus the values of other observed variables."""
         count = 0
         for node, (_, rows, weights) in zip(self.nodes, self.filter_inputs(position)):
-            count += (seen(node.op.model, rows).any(axis=1) & (weights != 0)).sum()
+            count += (node.op.model.row.seen_in(rows).any(axis=1) & (weights != 0)).sum()
         others = self.contributions(position)[: self._n_others] if self._n_others else []
         return int(count + sum(part.size for part in others))
-
-
-def seen(model: Any, rows: Floats) -> np.ndarray:
-    """Which values, (periods, series), the rows hold."""
-    n = len(model.observed)
-    return rows[:, n : 2 * n] != 0

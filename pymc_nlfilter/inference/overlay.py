@@ -6,21 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from pymc_nlfilter.extras import pyplot
 from pymc_nlfilter.inference.fit import Fit
-from pymc_nlfilter.inference.space import Space, flatten
+from pymc_nlfilter.inference.space import Space
 from pymc_nlfilter.kernels.jit import Floats
 
 _PANELS_IN_A_ROW = 4
 # Filters that agree draw over each other, so each has its own dashes.
 _DASHES = ("-", "--", "-.", ":")
-
-
-def pyplot() -> Any:
-    try:
-        import matplotlib.pyplot
-    except ImportError:
-        raise ImportError('Plots need matplotlib: pip install "pymc_nlfilter[plots]"') from None
-    return matplotlib.pyplot
 
 
 def draw(fits: Mapping[str, Any], space: Space, var_names: Any) -> Any:
@@ -61,7 +54,7 @@ def _select(labels: list[str], var_names: Any) -> list[int]:
 
 def _densities(fit: Any, space: Space, shown: list[int]) -> list[tuple[Floats, Floats]]:
     if isinstance(fit, Fit):
-        means, errors = (flatten(list(v.values()))[shown] for v in (fit.params, fit.se))
+        means, errors = (values[shown] for values in fit._elements())
         z = np.linspace(-3.5, 3.5, 141)
         bell = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
         return [(mean + error * z, bell / error) for mean, error in zip(means, errors)]

@@ -45,7 +45,7 @@ def fit_qml(
             for Gaussian filters. With `NAIS` the default and only choice is "hessian".
         lags: For "hac". The default is 4 (periods / 100)^(2/9), rounded down.
         start: A dict of values by variable name, a `Fit`, or a list of these to try each.
-            Variables without a value start from PyMC's initial point.
+            By default, and for variables without a value, PyMC's initial point.
         restarts: How many more starts to draw around the first, 0 by default. The best fit wins.
         max_iterations: The limit for each start, 1000 by default.
         random_seed: For the restarts, and for moving a start that is impossible. 0 by default.
@@ -79,7 +79,7 @@ def fit_map(
 
     Args:
         start: A dict of values by variable name, a `Fit`, or a list of these to try each.
-            Variables without a value start from PyMC's initial point.
+            By default, and for variables without a value, PyMC's initial point.
         restarts: How many more starts to draw around the first, 0 by default. The best fit wins.
         max_iterations: The limit for each start, 1000 by default.
         random_seed: For the restarts, and for moving a start that is impossible. 0 by default.

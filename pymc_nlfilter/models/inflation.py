@@ -39,7 +39,7 @@ def ucsv(
         sigma_cycle: The standard deviation of the shock to `h_cycle`.
         sigma_trend: That of the shock to `h_trend`.
         phi_cycle: The persistence of `h_cycle`. By default it is a random walk.
-        phi_trend: The same for `h_trend`.
+        phi_trend: That of `h_trend`. By default it is a random walk.
         mu_cycle: The mean of `h_cycle`, or of its start if it is a random walk. Default 0.
         mu_trend: The same for `h_trend`. Default -1.
         initial: A `pm.Normal.dist` or `pm.MvNormal.dist` for the three states. By default they are

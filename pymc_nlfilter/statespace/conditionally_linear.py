@@ -97,7 +97,8 @@ class ConditionallyLinear(Model):
         driver_intercept: (drivers,), zero by default.
         states: Names of the linear states, or a count. By default `initial` gives the count.
         drivers: Names, or a count. By default `driver_cov` gives the count.
-        observed: Names, or a count. Named columns of the data are matched to these names.
+        observed: Names, or a count. Named columns of the data are matched to these names. By
+            default columns are taken in their order.
 
     Attributes:
         states: The names of the linear states, and then of the drivers.

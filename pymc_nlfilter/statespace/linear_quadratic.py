@@ -54,7 +54,8 @@ class LinearQuadratic(Model):
             first observation, before that observation is used. The default is the stationary
             distribution. A draw that has none gets a log-likelihood of -inf.
         states: Names, or a count. By default the arrays give the count.
-        observed: Names, or a count. Named columns of the data are matched to these names.
+        observed: Names, or a count. Named columns of the data are matched to these names. By
+            default columns are taken in their order.
 
     Attributes:
         states: The names of the states.

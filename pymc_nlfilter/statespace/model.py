@@ -132,7 +132,7 @@ class Model:
             shocks: `w`, (periods, shocks) or (draws, periods, shocks); drawn by default. Row 0 is
                 unused, because the first state comes from `initial`.
             inputs: `u`, (periods, inputs). None by default. Its labels become the result's.
-            random_seed: A seed or a NumPy generator.
+            random_seed: A seed or a NumPy generator. None by default.
 
         Returns:
             `states` (draw, time, state) and `observed` (draw, time, observed_state).

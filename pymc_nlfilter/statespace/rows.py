@@ -37,6 +37,10 @@ class Row:
     def symbols(self) -> Exprs:
         return symbols("row", 4 * self.n_observed + self.n_inputs, ROW)
 
+    def seen_in(self, rows: Floats) -> np.ndarray:
+        """Which values, (periods, series), laid-out `rows` hold."""
+        return rows[:, self.n_observed : 2 * self.n_observed] != 0
+
 
 def lay_out(y: Floats, inputs: Floats) -> Floats:
     """The rows for `y`, (periods, series) with NaN for missing, and `inputs`, (periods, inputs)."""

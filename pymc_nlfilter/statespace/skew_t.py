@@ -77,7 +77,19 @@ class SkewT(Continuous):
 
     @classmethod
     def dist(cls, nu: Any, skew: Any, mu: Any = 0.0, sigma: Any = 1.0, **kwargs: Any) -> Any:
-        """The distribution without a name, as a model's `observation` returns it."""
+        """The distribution without a name, as a model's `observation` returns it.
+
+        Args:
+            nu: Degrees of freedom, above 0. All four parameters broadcast against each other.
+            skew: Slant.
+            mu: Location, 0 by default.
+            sigma: Scale, 1 by default.
+            **kwargs: Those of any PyMC distribution, such as `shape`.
+
+        Examples:
+            >>> nlf.SkewT.dist(nu=8, skew=[-0.6, 0.6], sigma=2).type.shape
+            (2,)
+        """
         params = [pt.as_tensor(value).astype("float64") for value in (nu, skew, mu, sigma)]
         return super().dist(params, **kwargs)
 

@@ -31,7 +31,8 @@ class StateSpace(Model):
             first observation, before that observation is used.
         states: Names, or a count. By default `initial` gives the count.
         shocks: Names, or a count. By default there are as many as states.
-        observed: Names, or a count. Named columns of the data are matched to these names.
+        observed: Names, or a count. Named columns of the data are matched to these names. By
+            default columns are taken in their order.
         shock_dist: The distribution of each shock, of mean 0 and variance 1. By default it is
             the standard normal.
 

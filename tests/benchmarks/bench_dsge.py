@@ -72,8 +72,8 @@ def _dynare(path, commands, y, what):
 def _likelihood(name, path, filter, order, y, commands, what):
     started = time.process_time()
     model = nlf.dsge.read_mod(path)
-    names = [estimated.name for estimated in model.specification.estimated]
-    point = np.array([model.parameters[name] for name in names])
+    names = [estimated.name for estimated in model._specification.estimated]
+    point = np.array([model.params[name] for name in names])
     ours, _ = compiled(filter, lambda p: model.state_space(order, dict(zip(names, p))), point, y)
     waited = time.process_time() - started
     (seconds,) = race(lambda: ours(point))

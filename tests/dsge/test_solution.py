@@ -110,7 +110,7 @@ def test_a_function_stands_in_for_a_steady_state_file():
     text = "var x y; parameters a; model; x^2 = 4; y = a*x; end;"
     solution = nlf.dsge.parse_mod(text, steady_state=steady_state).solve()
     assert_allclose(solution.steady_state, [-2, -6])
-    assert solution.parameters["a"] == 3
+    assert solution.params["a"] == 3
 
 
 @pytest.mark.parametrize(
@@ -167,7 +167,7 @@ def test_locals_follow_the_parameters_and_assignments_warn_that_they_do_not():
     with pytest.warns(UserWarning, match="stale keeps its value 2, although .* from a,"):
         solution = trap.solve(params={"a": 3})
     assert list(solution.steady_state) == [2, 6, 6]
-    assert solution.parameters["set"] == 6
+    assert solution.params["set"] == 6
     with pytest.warns(UserWarning, match="params gives set a value"):
         trap.solve(params={"set": 3})
 

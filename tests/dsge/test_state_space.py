@@ -25,7 +25,7 @@ def varying(dsge, order, names, **options):
     def build(p):
         return dsge.state_space(order, dict(zip(names, p)), **options)
 
-    return build, [dsge.parameters[name] for name in names]
+    return build, [dsge.params[name] for name in names]
 
 
 @pytest.mark.parametrize("name", ["growth", "nk_small", "andreasen_nk", "andreasen_nk_sv"])
@@ -46,7 +46,7 @@ def test_gradients_through_a_numerical_steady_state(order):
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_every_coefficient_s_gradient_in_every_parameter(order):
     nk = model("andreasen_nk")
-    values = {name: value for name, value in nk.parameters.items() if value}
+    values = {name: value for name, value in nk.params.items() if value}
     change = pt.tensor("change", shape=(len(values),))
     params = {name: value * (1 + change[i]) for i, (name, value) in enumerate(values.items())}
     (results,) = nk.state_space(order, params)._traced(5, 0).leaves
@@ -225,7 +225,7 @@ def test_hostile_draws_with_a_numerical_steady_state(order):
 @pytest.mark.hostile
 def test_hostile_draws_with_a_closed_form():
     nk = model("nk_small")
-    check_hostile(nlf.Kalman(), *varying(nk, 1, list(nk.parameters)), data("nk_small", 20), 600)
+    check_hostile(nlf.Kalman(), *varying(nk, 1, list(nk.params)), data("nk_small", 20), 600)
 
 
 def test_the_term_pickles_compiles_without_object_mode_and_has_a_hessian():

@@ -29,7 +29,7 @@ def test_rows_are_the_fits_under_each_filter():
     assert result.table["converged"].tolist() == [True, False, False]
     assert "Filters that can" in result.table.loc["Kalman()", "reason"]
     assert "no gradient" in repr(result) and "<table" in result._repr_html_()
-    (curve,) = result.plot("phi").axes[0].lines
+    (curve,) = result.plot(var_names="phi").axes[0].lines
     assert curve.get_xdata()[curve.get_ydata().argmax()] == pytest.approx(row["phi"])
 
 
@@ -78,3 +78,5 @@ def test_bad_requests():
             nlf.compare_filters([cases.FAST], method="qml", cov="robust")
         with pytest.raises(nlf.UnsupportedModelError):
             nlf.compare_filters([cases.FAST], exact=nlf.Kalman())
+        with pytest.raises(ValueError, match="posterior_draws must be"):
+            nlf.compare_filters([cases.FAST], method="map", exact=cases.FAST, posterior_draws=10)

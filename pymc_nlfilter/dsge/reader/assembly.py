@@ -64,6 +64,7 @@ def assemble(source: Source, has_steady_state: bool) -> Specification:
     shock_sd, shock_correlation = parameters.noise(shocks)
     measurement_sd, measurement_correlation = parameters.noise(list(declared.observed))
     _require_every_variable(equations, symbols, declared)
+    _check_linear_option(equations, symbols, declared)
 
     specification = Specification(
         source=source.name,
@@ -74,7 +75,6 @@ def assemble(source: Source, has_steady_state: bool) -> Specification:
         values=values,
         equations=equations,
         equation_labels=_labels(written, timing.variables[len(variables) :]),
-        linear=_is_linear(equations, symbols, declared),
         steady_state=steady_state,
         calibration=calibration,
         auxiliary_steady_state=auxiliary,
@@ -86,9 +86,7 @@ def assemble(source: Source, has_steady_state: bool) -> Specification:
         measurement_correlation=measurement_correlation,
         estimated=parameters.estimated(),
         defined_from=parameters.defined_from(assigned),
-        order=script.order,
         long_names=declared.long_names,
-        tex_names=declared.tex_names,
         skipped=(*(block.as_skipped() for block in replaced), *script.skipped),
     )
     if not has_steady_state:  # The caller's function may set any parameter.
@@ -145,15 +143,12 @@ def _require_every_variable(equations: Exprs, symbols: Symbols, declared: Declar
             )
 
 
-def _is_linear(equations: Exprs, symbols: Symbols, declared: Declarations) -> bool:
+def _check_linear_option(equations: Exprs, symbols: Symbols, declared: Declarations) -> None:
     options = (*declared.models, *(s for s in declared.script if s.keyword == "model_options"))
     claim = next((statement for statement in options if "linear" in statement.options()), None)
-    if claim is None:
-        return False
-    if degree(equations, [symbols.lagged, symbols.current, symbols.leading, symbols.shocks]) > 1:
+    variables = [symbols.lagged, symbols.current, symbols.leading, symbols.shocks]
+    if claim is not None and degree(equations, variables) > 1:
         warn(f"{claim.locate()}: the model is declared linear but is not. It is read as nonlinear.")
-        return False
-    return True
 
 
 def _require_known_parameters(model: Specification, parameters: Parameters) -> None:

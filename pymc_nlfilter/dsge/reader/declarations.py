@@ -36,7 +36,6 @@ class Declarations:
         self.kinds: dict[str, str] = {}
         self.locations: dict[str, Location] = {}
         self.long_names: dict[str, str] = {}
-        self.tex_names: dict[str, str] = {}
         self.models: list[Statement] = []
         self.steady_state_blocks: list[Statement] = []
         self.script: list[Statement] = []
@@ -86,7 +85,7 @@ class Declarations:
         kind = keywords.DECLARATIONS[statement.keyword]
         index = self.index[kind]
         for symbol in statement.parse_rest("names"):
-            token, tex, tags = symbol.children
+            token, _, tags = symbol.children
             name = str(token)
             if name.lower() in (*keywords.DECLARATIONS, "model"):
                 raise statement.error(f"Syntax error: a semicolon must precede `{name}`.", token)
@@ -95,7 +94,5 @@ class Declarations:
             self.locations.setdefault(name, statement.locate(token))
             if index.setdefault(name, len(index)) >= limits.NAMES:
                 raise statement.error(f"The model passes the limit of {limits.NAMES:,} {kind}s.")
-            if tex is not None:
-                self.tex_names[name] = tex[1:-1]
             if tags is not None and (long_name := tags_of(tags).get("long_name")):
                 self.long_names[name] = long_name

@@ -26,7 +26,6 @@ class Script:
     Attributes:
         values: The calibration.
         estimated: The lines of `estimated_params`.
-        order: The order that the command asks for.
         skipped: The statements that had no effect on any of these.
     """
 
@@ -36,7 +35,6 @@ class Script:
         self._in_force, self._estimation_seen = True, False
         self.values = self._memory.values
         self.estimated: dict[Key, Estimated] = {}
-        self.order: int | None = None
         self.skipped: list[Skipped] = []
         for statement in declared.script:
             if statement.keyword == "matlab" and not self._estimation_seen:
@@ -140,6 +138,4 @@ class Script:
                 "are in the variables' own units. To work in logs, add equations such as "
                 "`log_y = log(y);`."
             )
-        order = options.get("order", "")
-        self.order = int(order) if order.isascii() and order.isdigit() and len(order) < 3 else None
         self.values, self._in_force = dict(self._memory.values), False

@@ -66,6 +66,11 @@ class ModFileError(ModelError):
         1 23
     """
 
+    reason: str
+    file: str
+    line: int
+    column: int
+
     def __init__(self, reason: str, file: str, line: int, column: int) -> None:
         super().__init__(f"{Location(file, line, column)}: {reason}")
         self.reason, self.file, self.line, self.column = reason, file, line, column

@@ -96,7 +96,6 @@ def test_skipped_lines_are_listed_and_never_run(tmp_path):
     lines = [f"system('touch {marker}')", f"!touch {marker}", "check", "stoch_simul(order=3) y"]
     model = parse_specification(HEAD + "x = 1;\n" + ";\n".join(lines) + ";\na = 2;")
     assert [(s.line, s.text) for s in model.skipped] == list(enumerate([*lines, "a = 2"], start=5))
-    assert model.order == 3
     assert not marker.exists()
 
 
@@ -180,7 +179,6 @@ def test_estimated_params_count_up_to_the_first_estimation():
     assert (first.name, first.lower, first.upper) == ("a", -math.inf, 1)
     assert first.prior == Prior("gamma", 0.5, 0.25, 0.1, 7)
     assert (second.name, second.start, second.lower, second.upper) == ("stderr_y", 0.2, 0, 2)
-    assert model.order == 2
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -98,9 +100,10 @@ def test_static_equations_need_a_known_steady_state():
 
 def test_a_claim_to_be_linear_is_checked():
     text = "var y; parameters a; model(linear); y = {}; end;"
-    assert parse_specification(text.format("exp(a)*y(-1)/a + 1")).linear
+    with warnings.catch_warnings(action="error"):
+        parse_specification(text.format("exp(a)*y(-1)/a + 1"))
     with pytest.warns(UserWarning, match="declared linear but is not"):
-        assert not parse_specification(text.format("y(-1)*y(+1)")).linear
+        parse_specification(text.format("y(-1)*y(+1)"))
 
 
 def test_loglinear_is_not_ignored_silently():

@@ -53,7 +53,6 @@ def test_declarations():
     assert model.variables == ("pi", "Pi", "lambda")
     assert model.parameters == ("gamma", "exp_", "periods", "stderr_in")
     assert model.long_names == {"pi": "inflation; in % // a year", "lambda": "Tobin's q"}
-    assert model.tex_names == {"pi": r"{\pi_{t;%}}", "Pi": "P"}
     assert model.equation_labels[1:] == (
         "equation 2 (second, <string>:9)",
         "equation 3 (<string>:11)",

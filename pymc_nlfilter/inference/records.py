@@ -1,4 +1,4 @@
-"""A fit or a posterior as one row of a table."""
+"""A fit or a posterior as a record: one row of the table of `fit_many` or `compare_filters`."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -10,11 +10,10 @@ import pandas as pd
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.inference.fit import Fit
 from pymc_nlfilter.inference.objective import Objective
-from pymc_nlfilter.inference.space import flatten
 from pymc_nlfilter.inference.workers import Failure
 from pymc_nlfilter.kernels.jit import Floats
 
-Row = dict[str, Any]
+Record = dict[str, Any]
 _LARGEST_R_HAT = 1.05
 
 
@@ -32,18 +31,21 @@ def column_names(labels: Sequence[str], figures: Sequence[str]) -> list[str]:
     return names
 
 
-def table(rows: Sequence[Row | Failure], index: pd.Index, columns: Sequence[str]) -> pd.DataFrame:
-    rows = [{"converged": False, "reason": r.reason} if isinstance(r, Failure) else r for r in rows]
+def table(
+    records: Sequence[Record | Failure], index: pd.Index, columns: Sequence[str]
+) -> pd.DataFrame:
+    rows = [
+        {"converged": False, "reason": r.reason} if isinstance(r, Failure) else r for r in records
+    ]
     return pd.DataFrame(rows, index=index, columns=columns)
 
 
-def _estimates(labels: Sequence[str], estimates: Floats, errors: Floats) -> Row:
+def _estimates(labels: Sequence[str], estimates: Floats, errors: Floats) -> Record:
     return dict(zip(labels, estimates)) | {f"{k}_se": error for k, error in zip(labels, errors)}
 
 
-def of_fit(fit: Fit) -> Row:
-    estimates, errors = (flatten(list(values.values())) for values in (fit.params, fit.se))
-    return _estimates(fit._space.labels, estimates, errors) | {
+def of_fit(fit: Fit) -> Record:
+    return _estimates(fit._space.labels, *fit._elements()) | {
         "loglik": fit.loglik,
         "log_marginal_likelihood": fit.log_marginal_likelihood,
         "converged": fit.converged,
@@ -51,7 +53,7 @@ def of_fit(fit: Fit) -> Row:
     }
 
 
-def of_posterior(objective: Objective, values: Floats, divergences: int) -> Row:
+def of_posterior(objective: Objective, values: Floats, divergences: int) -> Record:
     """For `values`, (chains, draws, labels). The log-likelihood is that at the posterior mean."""
     import arviz
 
