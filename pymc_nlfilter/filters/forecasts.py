@@ -11,7 +11,7 @@ from pymc_nlfilter.errors import DataError, require_count
 from pymc_nlfilter.filters.engine import Engine, FilterFailure
 from pymc_nlfilter.filters.results import failure_error, shares
 from pymc_nlfilter.kernels.jit import Floats
-from pymc_nlfilter.statespace.data import Data, align
+from pymc_nlfilter.statespace.data import Data, align, check_gaps
 from pymc_nlfilter.statespace.model import Model, read_observations
 from pymc_nlfilter.statespace.simulation import labelled_paths, simulator, spread
 from pymc_nlfilter.statespace.tables import Table, check_index, following_labels, label
@@ -80,6 +80,8 @@ def draw(
     draws: int,
     rng: np.random.Generator,
 ) -> xr.Dataset:
+    model = engine.model
+    check_gaps(model, data.y)
     try:
         starts = [
             engine.last_states(vector, data.rows, count, rng)
@@ -87,7 +89,6 @@ def draw(
         ]
     except FilterFailure as failure:
         raise failure_error(name, data, failure) from None
-    model = engine.model
     paths = simulator(model).run(
         rng,
         spread(parameters, draws),

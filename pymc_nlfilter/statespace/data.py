@@ -83,6 +83,15 @@ def check_width(y: Table, n_observed: int) -> None:
         )
 
 
+def check_gaps(model: TracedModel, y: Table) -> None:
+    """Refuse gaps that the model would read as zeros. Only a forecast reads the last row's."""
+    if model.needs_complete_data and (missing := np.isnan(y.values)).any():
+        raise DataError(
+            f"y is missing {y.locate(missing)}, and the model takes y_prev without seen_prev, so "
+            "it would read the gap as a zero. Add seen_prev to the function and say what happens."
+        )
+
+
 def check(model: TracedModel, y: Table, inputs: Table | None) -> Data:
     """Refuse data that the model cannot have produced, and warn of data that look mistaken."""
     check_width(y, len(model.observed))
@@ -96,11 +105,8 @@ def check(model: TracedModel, y: Table, inputs: Table | None) -> Data:
             f"y is {y.values[outside][0]:g} {y.locate(outside)}, but a {observation.family} "
             f"observation is {observation.support}. Correct the data or change the distribution."
         )
-    if model.needs_complete_data and missing[:-1].any():
-        raise DataError(
-            f"y is missing {y.locate(missing)}, and the model takes y_prev without seen_prev, so "
-            "it would read the gap as a zero. Add seen_prev to the function and say what happens."
-        )
+    if missing[:-1].any():
+        check_gaps(model, y)
     partly = missing & ~missing.all(axis=1, keepdims=True)
     if partly.any() and not observation.allows_partial_rows:
         raise DataError(

@@ -159,3 +159,7 @@ def test_a_function_of_y_prev_needs_seen_prev_for_gaps():
     )
     with pytest.raises(nlf.DataError, match=r"label 1.*seen_prev"):
         FILTER.loglik(ssm, GAPPED)
+    # Only a forecast would read a gap in the last row.
+    FILTER.loglik(ssm, [0.5, np.nan])
+    with pytest.raises(nlf.DataError, match=r"label 1.*seen_prev"):
+        FILTER.forecast(ssm, [0.5, np.nan], 1)
