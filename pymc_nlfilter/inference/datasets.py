@@ -81,8 +81,14 @@ def _columns(frame: pd.DataFrame, n_series: int) -> Iterable[tuple[Any, Any]]:
     return ((name, frame[name]) for name in frame.columns.unique(0))
 
 
-def rows_of(op: FilterOp, y: Any, inputs: Any) -> Floats:
-    """Check a data set, as `loglik` would. Without `inputs` it gets those of the term's own."""
+def _is_cut_by_position(datasets: Any, periods: int) -> bool:
+    """Whether these are windows or groups of `periods` rows without labels."""
+    is_cut = isinstance(datasets, Rolling | Expanding | DataFrameGroupBy | SeriesGroupBy)
+    return is_cut and datasets.obj.index.equals(pd.RangeIndex(periods))
+
+
+def rows_of(op: FilterOp, y: Any, inputs: Any, datasets: Any) -> Floats:
+    """Check `y`, one of `datasets`, as `loglik` would. Without `inputs` it gets the term's own."""
     table, own = data.read(y, "y"), op.data
     # Named columns are matched to the model's names, or else to those of the term's own data.
     if table.columns and len(op.model.observed) > 1:
@@ -96,4 +102,6 @@ def rows_of(op: FilterOp, y: Any, inputs: Any) -> Floats:
             f"inputs has {given.values.shape[1]} columns, but the model takes "
             f"{op.model.row.n_inputs}."
         )
+    if given is not None and _is_cut_by_position(datasets, len(given.index)):
+        given = Table(given.values[table.index], table.index, given.columns)
     return data.check(op.model, table, given).rows

@@ -72,7 +72,7 @@ def fit_many(
     tasks = {}
     for i, (name, y) in enumerate(zip(names, items)):
         try:
-            tasks[i] = rows_of(found.op, y, _inputs_for(name, inputs)), seeds[i]
+            tasks[i] = rows_of(found.op, y, _inputs_for(name, inputs), datasets), seeds[i]
         except DataError as error:
             results[i] = workers.Failure.of(error)
     results |= zip(tasks, workers.run(job, list(tasks.values()), executor, "Fitting"))

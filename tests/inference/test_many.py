@@ -82,6 +82,24 @@ def test_inputs_and_named_columns():
         nlf.fit_many(frame, model=whole)
 
 
+def test_windows_of_unlabelled_data_find_their_inputs():
+    y, u = Y.reset_index(drop=True), np.arange(60.0)
+
+    def model(rows):
+        with pm.Model() as result:
+            slope = pm.Flat("slope")
+            ssm = nlf.LinearQuadratic(0.8, 1, 1, 1, obs_intercept=lambda u: slope * u)
+            pm.Potential("y", nlf.Kalman().loglik(ssm, y.values[rows], inputs=u[rows]))
+        return result
+
+    direct = [nlf.fit_qml(model=model(rows)).params["slope"] for rows in (u < 30, u >= 30)]
+    with model(u >= 0):
+        assert nlf.fit_many(y.groupby(u >= 30))["slope"].tolist() == pytest.approx(direct)
+        assert nlf.fit_many(y.rolling(30, step=29))["slope"].notna().tolist() == [True, True]
+        # A separate data set says nothing of which periods it covers.
+        assert "60 rows for 30" in nlf.fit_many([y[:30]])["reason"].item()
+
+
 def test_nuts(interpreted):
     options = {"method": "nuts", "draws": 200, "tune": 80, "model": cases.unknown_mean(Y)}
     table = nlf.fit_many([Y[:20], Y + 3], **options)
