@@ -159,6 +159,10 @@ class Solution:
         require_count("periods", periods)
         if start not in ("stationary", "steady_state"):
             raise ValueError(f'start must be "stationary" or "steady_state", not {start!r}.')
+        if np.ndim(size) or not np.isfinite(size):
+            raise ValueError(f"size must be one number of standard deviations, not {size!r}.")
+        if not self._shocks:
+            raise ModelError(f"{self._source} has no shocks to respond to. Declare one in varexo.")
         policy, n = self._policy, len(self._policy.states)
         moments = np.zeros((n, n)), np.zeros(n)
         if start == "stationary" and policy.order > 2 and n:

@@ -42,8 +42,8 @@ def as_executor(executor: Any) -> Any:
         return executor.get_executor(pure=False)
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(
-            "executor= must be a concurrent.futures executor or a Dask Client, "
-            f"not {type(executor).__name__}."
+            "executor= must be a concurrent.futures executor or a Dask Client "
+            f'(pip install "pymc_nlfilter[dask]"), not {type(executor).__name__}.'
         )
     return executor
 

@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_nlfilter.errors import ModelError
+from pymc_nlfilter.models.building import parameter
 from pymc_nlfilter.statespace.conditionally_linear import ConditionallyLinear
 from pymc_nlfilter.statespace.functions import names_of
 from pymc_nlfilter.statespace.model import Names
@@ -51,10 +52,10 @@ def ucsv(
         >>> ssm.states
         ('trend', 'h_cycle', 'h_trend')
     """
-    pairs = (sigma_cycle, phi_cycle), (sigma_trend, phi_trend)
-    mu, sigma = as_tensor([mu_cycle, mu_trend]), as_tensor([sigma_cycle, sigma_trend])
-    phi = as_tensor([1 if given is None else given for _, given in pairs])
+    mu, sigma = _pair("mu", mu_cycle, mu_trend), _pair("sigma", sigma_cycle, sigma_trend)
+    phi = _pair("phi", *(1 if given is None else given for given in (phi_cycle, phi_trend)))
     if initial is None:
+        pairs = (sigma_cycle, phi_cycle), (sigma_trend, phi_trend)
         spreads = [
             1 if p is None else abs(as_tensor(s)) / pt.sqrt(1 - as_tensor(p) ** 2) for s, p in pairs
         ]
@@ -208,6 +209,10 @@ def mucsv_ec(
         ],
         observed=k if observed is None else observed,
     )
+
+
+def _pair(name: str, cycle: Any, trend: Any) -> Any:
+    return as_tensor([parameter(f"{name}_cycle", cycle), parameter(f"{name}_trend", trend)])
 
 
 def _by_sector(observed: Names, **parameters: Any) -> tuple[tuple[str, ...], list[Any]]:

@@ -179,3 +179,11 @@ def test_shocks_are_matched_by_name_and_keep_their_index():
     path = nk.solve().simulate(shocks.iloc[:, ::-1])
     assert path.index.equals(index)
     assert_allclose(path, dynare["paths"]["1"], atol=1e-10)
+
+
+def test_an_impulse_needs_a_shock_and_one_size():
+    solution = nlf.dsge.parse_mod("var x; model; x = 0.5*x(-1); end;").solve()
+    with pytest.raises(nlf.ModelError, match="no shocks"):
+        solution.impulse_responses()
+    with pytest.raises(ValueError, match="size must be one number"):
+        solution.impulse_responses(size=[1, 2])

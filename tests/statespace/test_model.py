@@ -144,3 +144,10 @@ def test_a_start_of_one_element_serves_every_state(initial):
         first = ssm.simulate(1, draws=5000, random_seed=0)["states"].values[:, 0, :2]
         np.testing.assert_allclose(first.mean(axis=0), 1, atol=0.15)
         np.testing.assert_allclose(np.cov(first.T), 4 * np.eye(2), atol=0.4)
+
+
+def test_ready_made_models_name_a_parameter_that_is_not_a_scalar():
+    with pytest.raises(nlf.ModelError, match="phi must be a scalar"):
+        nlf.models.stochastic_volatility(0, [0.9, 0.8], 0.2)
+    with pytest.raises(nlf.ModelError, match="sigma_trend must be a scalar"):
+        nlf.models.ucsv(0.2, [0.1, 0.2])
