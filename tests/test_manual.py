@@ -38,7 +38,7 @@ def elsewhere(tmp_path, monkeypatch):
         yield
 
 
-@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
 def test_page(page):
     namespace = {"__name__": "__main__"}
     for block in python_blocks(page):
