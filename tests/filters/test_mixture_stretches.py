@@ -80,7 +80,7 @@ def test_nodes_that_overflow(check_against_general):
         )
 
     counts = np.random.default_rng(0).poisson(4, 200)
-    check_against_general(nlf.MixtureGaussian(1, 16), build, [0.3, 1.5], counts)
+    check_against_general(nlf.MixtureGaussian(1, nodes=16), build, [0.3, 1.5], counts)
 
 
 def test_the_first_impossible_period_is_found():
