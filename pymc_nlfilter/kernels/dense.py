@@ -16,7 +16,7 @@ from pymc_nlfilter.kernels.jit import Floats, compact, inline
 from pymc_nlfilter.kernels.linalg import NEGATIVE_PIVOT, ZERO_PIVOT
 from pymc_nlfilter.kernels.simd import load, ramp, splat, store, total, where_positive
 from pymc_nlfilter.kernels.squares import transposed_tile
-from pymc_nlfilter.kernels.tiles import TILE_ROWS, TILE_VECTORS, strided, tile
+from pymc_nlfilter.kernels.tiles import TILE_ROWS, product, strided
 from pymc_nlfilter.kernels.vector_math import LANES
 
 # As NumPy integers these are no literals, each of which would compile a routine again.
@@ -25,16 +25,9 @@ _CHECKS_BOUNDS = bool(config.BOUNDSCHECK)
 
 
 @compact
-def _tiles(
-    base: Any, weight: float, left: Any, right: Any, out: Any, shape: Any, mode: int
-) -> None:
-    rows, inner, columns = shape
-    has_base = mode & _ADDS != 0
+def _lower_product(operands: Any, rows: int, inner: int, columns: int) -> None:
     for top in range(0, rows, TILE_ROWS):
-        end = min(columns, top + TILE_ROWS) if mode & _IS_SYMMETRIC else columns
-        for start in range(0, end, TILE_VECTORS * LANES):
-            arguments = base, has_base, weight, left, right, out, inner, top, start
-            tile(min(TILE_ROWS, rows - top), min(TILE_VECTORS, (end - start) // LANES), arguments)
+        product(operands, top, min(TILE_ROWS, rows - top), inner, min(columns, top + TILE_ROWS))
 
 
 @inline
@@ -48,15 +41,18 @@ def _product(
     ):
         raise IndexError("The factors of a product do not fit.")
     row_step, column_step = (1, left.shape[1]) if mode & _TRANSPOSES else (left.shape[1], 1)
-    _tiles(
+    operands = (
         strided(base, base.shape[1], 1),
+        mode & _ADDS != 0,
         weight,
         strided(left, row_step, column_step),
         strided(right, right.shape[1], 1),
         strided(out, out.shape[1], 1),
-        (rows, inner, columns),
-        mode,
     )
+    if mode & _IS_SYMMETRIC and rows > 2 * TILE_ROWS:
+        _lower_product(operands, rows, inner, columns)
+    else:
+        product(operands, 0, rows, inner, columns)
 
 
 @compact

@@ -20,7 +20,7 @@ from pymc_nlfilter.kernels.gaussian_rule import (
 )
 from pymc_nlfilter.kernels.jit import Floats, Integers, compact, inline
 from pymc_nlfilter.kernels.simd import load, store
-from pymc_nlfilter.kernels.slots import Memory, at, listed, numbered
+from pymc_nlfilter.kernels.slots import Memory, at, indices, listed, numbered
 from pymc_nlfilter.kernels.vector_math import LANES
 
 # The model's own matrices. The noise is NOISE plus LOADINGS' LOADINGS.
@@ -40,11 +40,34 @@ READ, KERNELS, FIRST_FUNCTION, IS_CHECKED = range(4)
 
 
 @inline
+def _reads_all(memory: Memory, cov: Floats) -> bool:
+    """Whether the rule's variables are exactly the states, so that whole matrices can be moved."""
+    return len(listed(memory, VARIABLES)) == len(cov) == len(at(memory, SLOPE)) == _read(memory)
+
+
+@inline
+def _read(memory: Memory) -> int:
+    return listed(memory, SETTINGS)[READ]
+
+
+@inline
+def _fills_all(memory: Memory) -> bool:
+    """Whether the rule gives every element of SLOPE and RESIDUAL."""
+    slopes = at(memory, RULE_SLOPE)
+    has_all_inputs = len(listed(memory, VARIABLES)) == len(at(memory, SLOPE))
+    return has_all_inputs and len(slopes) == len(at(memory, RESIDUAL))
+
+
+@inline
 def _gather(memory: Memory, mean: Floats, cov: Floats) -> None:
-    given, variables = at(memory, GIVEN), listed(memory, VARIABLES)
+    given, variables = at(memory, GIVEN), indices(memory, VARIABLES)
+    if _reads_all(memory, cov):
+        dense.copy(cov, given[: len(cov)])
+        dense.copy(mean, given[len(cov) :])
+        return
     dense.clear(given)
     for i in range(len(variables)):
-        if variables[i] < listed(memory, SETTINGS)[READ]:
+        if int(variables[i]) < _read(memory):
             given[len(variables), i] = mean[0, variables[i]]
             for j in range(i + 1):
                 given[i, j] = given[j, i] = cov[variables[i], variables[j]]
@@ -54,24 +77,30 @@ def _gather(memory: Memory, mean: Floats, cov: Floats) -> None:
 
 @inline
 def _scatter(memory: Memory) -> None:
-    variables, outputs = listed(memory, VARIABLES), listed(memory, OUTPUTS)
+    variables, outputs = indices(memory, VARIABLES), indices(memory, OUTPUTS)
     mean, slope, residual = at(memory, MEAN), at(memory, SLOPE), at(memory, RESIDUAL)
     means, slopes = at(memory, RULE_MEAN), at(memory, RULE_SLOPE)
-    errors, averaged = at(memory, RULE_RESIDUAL), listed(memory, AVERAGED)
-    dense.copy(at(memory, LINEAR), slope)
+    errors, averaged = at(memory, RULE_RESIDUAL), indices(memory, AVERAGED)
     dense.copy(at(memory, NOISE), residual)
     for i in range(len(outputs)):
-        output = outputs[i]
-        mean[0, output] += means[0, i]
-        for j in range(len(variables)):
-            slope[variables[j], output] += slopes[i, j]
-        for j in range(len(outputs)):
-            residual[output, outputs[j]] += errors[i, j]
+        mean[0, outputs[i]] += means[0, i]
+    if _fills_all(memory):
+        dense.transpose(slopes, slope)
+        dense.add(1.0, at(memory, LINEAR), slope)
+        dense.add(1.0, errors, residual)
+    else:
+        dense.copy(at(memory, LINEAR), slope)
+        for i in range(len(outputs)):
+            output = outputs[i]
+            for j in range(len(variables)):
+                slope[variables[j], output] += slopes[i, j]
+            for j in range(len(outputs)):
+                residual[output, outputs[j]] += errors[i, j]
     for i in range(len(averaged) // 2):
         row, column = averaged[2 * i], averaged[2 * i + 1]
         residual[row, column] += means[0, len(outputs) + i]
         residual[column, row] = residual[row, column]
-    shocks = slope[listed(memory, SETTINGS)[READ] :]
+    shocks = slope[_read(memory) :]
     if len(shocks):
         dense.add_symmetric_t(residual, 1.0, shocks, shocks, residual)
 
@@ -104,19 +133,24 @@ def carry(
 
 @inline
 def _scatter_back(memory: Memory, bar: Memory) -> None:
-    variables, outputs = listed(memory, VARIABLES), listed(memory, OUTPUTS)
+    variables, outputs = indices(memory, VARIABLES), indices(memory, OUTPUTS)
     mean_bar, slope_bar, cov_bar = at(bar, MEAN), at(bar, SLOPE), at(bar, COV)
     means_bar, slopes_bar = at(bar, RULE_MEAN), at(bar, RULE_SLOPE)
-    errors_bar, averaged = at(bar, RULE_RESIDUAL), listed(memory, AVERAGED)
-    n = listed(memory, SETTINGS)[READ]
+    errors_bar, averaged = at(bar, RULE_RESIDUAL), indices(memory, AVERAGED)
+    n = _read(memory)
     dense.multiply(2.0, at(memory, SLOPE)[n:], cov_bar, slope_bar[n:])
     for i in range(len(outputs)):
-        output = outputs[i]
-        means_bar[0, i] = mean_bar[0, output]
-        for j in range(len(variables)):
-            slopes_bar[i, j] = slope_bar[variables[j], output]
-        for j in range(len(outputs)):
-            errors_bar[i, j] = cov_bar[output, outputs[j]]
+        means_bar[0, i] = mean_bar[0, outputs[i]]
+    if _fills_all(memory):
+        dense.transpose(slope_bar, slopes_bar)
+        dense.copy(cov_bar, errors_bar)
+    else:
+        for i in range(len(outputs)):
+            output = outputs[i]
+            for j in range(len(variables)):
+                slopes_bar[i, j] = slope_bar[variables[j], output]
+            for j in range(len(outputs)):
+                errors_bar[i, j] = cov_bar[output, outputs[j]]
     for i in range(len(averaged) // 2):
         row, column = averaged[2 * i], averaged[2 * i + 1]
         means_bar[0, len(outputs) + i] = cov_bar[row, column] * (1 if row == column else 2)
@@ -126,8 +160,12 @@ def _scatter_back(memory: Memory, bar: Memory) -> None:
 
 @inline
 def _gather_back(bar: Memory, mean_bar: Floats, cov_bar: Floats) -> None:
-    given_bar, variables = at(bar, GIVEN), listed(bar, VARIABLES)
-    count = len(variables) - len(at(bar, SLOPE)) + listed(bar, SETTINGS)[READ]
+    given_bar, variables = at(bar, GIVEN), indices(bar, VARIABLES)
+    count = len(variables) - len(at(bar, SLOPE)) + _read(bar)
+    if _reads_all(bar, cov_bar):
+        dense.add(1.0, given_bar, cov_bar)
+        dense.add(1.0, given_bar[count:], mean_bar)
+        return
     for i in range(count):
         mean_bar[0, variables[i]] += given_bar[len(variables), i]
         for j in range(count):

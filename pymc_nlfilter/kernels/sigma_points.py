@@ -56,11 +56,12 @@ def _place(memory: Memory, points: Floats) -> None:
     given, factor, spread = at(memory, GIVEN), at(memory, _FACTOR), at(memory, _WEIGHTS)[0, _SPREAD]
     (q, side), width = factor.shape, points.shape[1]
     for i in range(q):
-        store(points, (i + 1) * width - LANES, given[q, i])
+        mean = splat(given[q, i])
+        store(points, (i + 1) * width - LANES, mean)
         for c in range(0, side, LANES):
             step = spread * load(factor, i * side + c)
-            store(points, i * width + c, given[q, i] + step)
-            store(points, i * width + side + c, given[q, i] - step)
+            store(points, i * width + c, mean + step)
+            store(points, i * width + side + c, mean - step)
 
 
 @compact

@@ -121,16 +121,17 @@ def at(typing: Any, memory: Any, slot: Any) -> Any:
     return kind(memory, types.int64), lower
 
 
-@intrinsic
-def listed(typing: Any, memory: Any, slot: Any) -> Any:
-    """The integers in a slot."""
-    kind = types.int64[::1]
-
+def _lister(kind: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (_, _, table), (_, offset, _, length) = _look_up(context, builder, signature, arguments)
         return _view(context, builder, kind, builder.gep(table.data, [offset]), [length])
 
-    return kind(memory, types.int64), lower
+    return intrinsic(lambda typing, memory, slot: (kind(memory, types.int64), lower))
+
+
+# The integers in a slot. As `indices` they have no sign, because Numba spends as long on allowing
+# for a negative index as on the arithmetic.
+listed, indices = _lister(types.int64[::1]), _lister(types.uint64[::1])
 
 
 @intrinsic

@@ -19,7 +19,7 @@ from pymc_nlfilter.kernels.gaussian_rule import (
 )
 from pymc_nlfilter.kernels.jit import Floats, Integers, inline, kernel, routine
 from pymc_nlfilter.kernels.simd import load, splat, store, total
-from pymc_nlfilter.kernels.slots import Memory, at, listed, numbered
+from pymc_nlfilter.kernels.slots import Memory, at, indices, listed, numbered
 from pymc_nlfilter.kernels.vector_math import LANES
 
 # The tape: the number of leaves, where each sum starts, and two places and a weight for each term.
@@ -35,19 +35,23 @@ VALUES_BAR, COEFFICIENTS_BAR, PRODUCTS_BAR = numbered(3, OWN_SLOTS + 12)
 
 @inline
 def _index(number: int) -> np.uint64:
-    """Numba spends as long on allowing for a negative index as on the arithmetic."""
+    """Without a sign, like `slots.indices`."""
     return np.uint64(number)
 
 
 @inline
 def _run(weights: Floats, memory: Memory) -> None:
-    starts, factors, values = listed(memory, STARTS), listed(memory, FACTORS), at(memory, VALUES)[0]
+    starts, factors, values = (
+        listed(memory, STARTS),
+        indices(memory, FACTORS),
+        at(memory, VALUES)[0],
+    )
     first, k = listed(memory, FIRST_SUM)[0], 0
     for i in range(1, len(starts)):
         result, end = 0.0, starts[i]
         while k < end:
-            left = values[_index(factors[_index(2 * k)])]
-            right = values[_index(factors[_index(2 * k + 1)])]
+            left = values[factors[_index(2 * k)]]
+            right = values[factors[_index(2 * k + 1)]]
             result += weights[0, _index(k)] * left * (right if left != 0 else 0.0)
             k += 1
         values[_index(first + i - 1)] = result
@@ -55,7 +59,7 @@ def _run(weights: Floats, memory: Memory) -> None:
 
 @inline
 def _run_back(weights: Floats, memory: Memory) -> None:
-    starts, factors = listed(memory, STARTS), listed(memory, FACTORS)
+    starts, factors = listed(memory, STARTS), indices(memory, FACTORS)
     values, bars = at(memory, VALUES)[0], at(memory, VALUES_BAR)[0]
     first = listed(memory, FIRST_SUM)[0]
     for i in range(len(starts) - 2, -1, -1):
@@ -63,7 +67,7 @@ def _run_back(weights: Floats, memory: Memory) -> None:
         # A branch that was not taken has no cotangent, and may hold NaN.
         if bar != 0:
             for k in range(starts[_index(i)], starts[_index(i + 1)]):
-                left, right = _index(factors[_index(2 * k)]), _index(factors[_index(2 * k + 1)])
+                left, right = factors[_index(2 * k)], factors[_index(2 * k + 1)]
                 share = bar * weights[0, _index(k)]
                 bars[left] += share * values[right]
                 bars[right] += share * values[left]
@@ -72,13 +76,13 @@ def _run_back(weights: Floats, memory: Memory) -> None:
 @routine
 def _gather(values: Floats, places: Integers, out: Floats) -> None:
     for i in range(len(places)):
-        out.flat[i] = values[0, _index(places[i])]
+        out.flat[i] = values[0, places[i]]
 
 
 @routine
 def _scatter(bar: Floats, places: Integers, values_bar: Floats) -> None:
     for i in range(len(places)):
-        values_bar[0, _index(places[i])] += bar.flat[i]
+        values_bar[0, places[i]] += bar.flat[i]
 
 
 @routine
@@ -89,7 +93,7 @@ def _expand(
     values, coefficients = at(memory, VALUES), at(memory, COEFFICIENTS)
     evaluate(address, theta, row, given, values, 1)
     _run(weights, memory)
-    _gather(values, listed(memory, COEFFICIENT_PLACES), coefficients)
+    _gather(values, indices(memory, COEFFICIENT_PLACES), coefficients)
     starts, pairs, products = (
         listed(memory, ROW_STARTS),
         listed(memory, PAIRS),
@@ -130,8 +134,8 @@ def _residual_back(memory: Memory) -> None:
 def _forward(address: int, theta: Floats, row: Floats, memory: Memory) -> None:
     values, residual = at(memory, VALUES), at(memory, RULE_RESIDUAL)
     _expand(address, theta, row, at(memory, GIVEN), at(memory, WEIGHTS), memory)
-    _gather(values, listed(memory, MEAN_PLACES), at(memory, RULE_MEAN))
-    _gather(values, listed(memory, SLOPE_PLACES), at(memory, RULE_SLOPE))
+    _gather(values, indices(memory, MEAN_PLACES), at(memory, RULE_MEAN))
+    _gather(values, indices(memory, SLOPE_PLACES), at(memory, RULE_SLOPE))
     dense.multiply_t(2.0, at(memory, COEFFICIENTS), at(memory, PRODUCTS), residual)
     dense.symmetrize(residual)
 
@@ -144,9 +148,9 @@ def _adjoint(
     _expand(functions[0, 0], theta, row, given, weights, bar)
     dense.clear(values_bar)
     _residual_back(bar)
-    _scatter(at(bar, COEFFICIENTS_BAR), listed(bar, COEFFICIENT_PLACES), values_bar)
-    _scatter(at(bar, RULE_MEAN), listed(bar, MEAN_PLACES), values_bar)
-    _scatter(at(bar, RULE_SLOPE), listed(bar, SLOPE_PLACES), values_bar)
+    _scatter(at(bar, COEFFICIENTS_BAR), indices(bar, COEFFICIENT_PLACES), values_bar)
+    _scatter(at(bar, RULE_MEAN), indices(bar, MEAN_PLACES), values_bar)
+    _scatter(at(bar, RULE_SLOPE), indices(bar, SLOPE_PLACES), values_bar)
     _run_back(weights, bar)
     pull_back(functions[0, 1], theta, row, given, values_bar, at(bar, GIVEN), theta_bar, 1)
 
