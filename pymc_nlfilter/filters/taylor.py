@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_nlfilter.errors import ModelError, require_count
 from pymc_nlfilter.filters.gaussian import GaussianFilter
-from pymc_nlfilter.filters.gaussian_rules import Rule, Transform, linearization
+from pymc_nlfilter.filters.gaussian_rules import Rule, Transform, closed_form, linearization
 from pymc_nlfilter.kernels import taylor
 from pymc_nlfilter.kernels.jit import Integers
 from pymc_nlfilter.kernels.simd import padded
@@ -17,12 +17,15 @@ from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.calculus import jacobian
 from pymc_nlfilter.tracing.expectations import Regression, Request, expand
 from pymc_nlfilter.tracing.expression import depends_on
+from pymc_nlfilter.tracing.matrices import matmul, zeros
 from pymc_nlfilter.tracing.products import NOTHING
 from pymc_nlfilter.tracing.program import Function
 from pymc_nlfilter.tracing.series import MOST_PRODUCTS, TooLarge
 
 # A standard normal's moment of twice this degree is 1e187, and soon after it overflows.
 _HIGHEST_DEGREE = 100
+# Up to this many products a period are compiled, which takes a second or two.
+_MOST_COMPILED = 600
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,11 @@ class Taylor(GaussianFilter):
         expansion = expand(self._request(transform))
         if not expansion.size:
             return linearization(transform)
-        return _rule_of(Regression(expansion, transform.cov), self._is_truncated, transform)
+        regression = Regression(expansion, transform.cov)
+        n_rows, m = len(regression.pairs), len(transform.outputs)
+        products = regression.tape.n_terms + m * (sum(map(len, regression.pairs)) + n_rows * m)
+        make_rule = _compiled_rule if products <= _MOST_COMPILED else _interpreted_rule
+        return make_rule(regression, self._is_truncated, transform)
 
 
 def _too_large(transform: Transform, highest: int) -> str:
@@ -118,7 +125,22 @@ def _flat(rows: Any, columns: int) -> Integers:
     return result.ravel()
 
 
-def _rule_of(regression: Regression, may_be_indefinite: bool, transform: Transform) -> Rule:
+def _compiled_rule(regression: Regression, may_be_indefinite: bool, transform: Transform) -> Rule:
+    values = regression.tape.expressions()
+    coefficients, pairs = values[np.array(regression.coefficients, int)], regression.pairs
+    kernel = zeros(len(pairs), len(pairs))
+    for row, elements in enumerate(pairs):
+        for column, slot in elements:
+            kernel[row, column] = values[slot]
+    half = matmul(coefficients.T, matmul(kernel, coefficients))
+    slope = values[np.array(regression.slope, int)].reshape(len(half), len(transform.variables))
+    results = values[regression.mean], slope, half + half.T
+    return closed_form(transform, *results, may_be_indefinite=may_be_indefinite)
+
+
+def _interpreted_rule(
+    regression: Regression, may_be_indefinite: bool, transform: Transform
+) -> Rule:
     q, m, n_means = transform.shape
     gathered = {
         taylor.MEAN_PLACES: _flat([regression.mean], n_means),

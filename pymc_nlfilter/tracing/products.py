@@ -1,4 +1,4 @@
-"""A tape of sums of products: arithmetic too long to be worth compiling.
+"""A tape of sums of products: arithmetic that may be too long to be worth compiling.
 
 Its inputs, the *leaves*, are expressions, which generated code evaluates. Every other value is a
 sum of terms `weight * left * right`, so one loop in `kernels.taylor` runs any tape.
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_nlfilter.kernels.jit import Floats, Integers
-from pymc_nlfilter.tracing.expression import ONE, ZERO, Expr
+from pymc_nlfilter.tracing.expression import ONE, ZERO, Expr, Exprs, apply, as_exprs, total
 
 # A value is known by its place on the tape.
 Slot = int
@@ -56,6 +56,24 @@ class ProductTape:
         self.n_terms += len(kept)
         self._values.append(kept)
         return len(self._values) - 1
+
+    def expressions(self) -> Exprs:
+        """The value in each slot, for a tape that is short enough to compile."""
+        values: list[Expr] = []
+        is_defined: list[bool] = []
+        for value in self._values:
+            if isinstance(value, Expr):
+                values.append(value)
+                is_defined.append(not value.args)
+                continue
+            values.append(
+                total(
+                    apply("mul" if is_defined[b] else "guarded", weight * values[a], values[b])
+                    for weight, a, b in value
+                )
+            )
+            is_defined.append(all(is_defined[slot] for term in value for slot in term[1:]))
+        return as_exprs(values)
 
     def finish(self, wanted: Integers) -> Recording:
         """Keep what the slots in `wanted` need."""

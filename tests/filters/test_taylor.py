@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_nlfilter as nlf
+from pymc_nlfilter.filters import taylor
 from tests.filters import taylor_references as references
 from tests.support import check_gradient, check_hostile, terms
 
@@ -89,6 +90,11 @@ def data(kind):
     return y
 
 
+@pytest.fixture(params=[0, taylor._MOST_COMPILED], ids=["interpreted", "compiled"])
+def either_way(request, monkeypatch):
+    monkeypatch.setattr(taylor, "_MOST_COMPILED", request.param)
+
+
 def check_against(filter, rule, kind):
     expected = references.run_filter(rule, kind(POINT, np), data(kind))
     ssm = kind(POINT).ssm()
@@ -98,6 +104,7 @@ def check_against(filter, rule, kind):
         assert_allclose(run[name], values, atol=1e-9, rtol=0)
 
 
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize(
     ("kind", "order", "moments"),
     [
@@ -163,6 +170,7 @@ def test_tends_to_the_closed_form_for_five_states(moments):
     check_convergence(moments, ssm, y, expected)
 
 
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("kind", [Smooth, Cubic, Singular])
 @pytest.mark.parametrize("moments", RULES)
 def test_gradient(kind, moments):
@@ -170,6 +178,7 @@ def test_gradient(kind, moments):
 
 
 @pytest.mark.hostile
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("kind", [Smooth, Singular])
 @pytest.mark.parametrize("moments", RULES)
 def test_hostile_draws(kind, moments):
@@ -178,6 +187,7 @@ def test_hostile_draws(kind, moments):
     )
 
 
+@pytest.mark.usefixtures("either_way")
 def test_a_branch_that_is_not_taken_may_be_undefined():
     def build(p, guarded=True):
         def observation(x):
