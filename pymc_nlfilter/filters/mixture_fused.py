@@ -7,7 +7,7 @@ from typing import Any
 from pymc_nlfilter.kernels import mixture_fused
 from pymc_nlfilter.kernels.jit import Floats
 from pymc_nlfilter.statespace.traced import TracedModel
-from pymc_nlfilter.tracing.calculus import degree, jacobian
+from pymc_nlfilter.tracing.calculus import degree, jacobian, pullback, unguarded_pullback
 from pymc_nlfilter.tracing.compiled import CompiledFunction
 from pymc_nlfilter.tracing.expression import (
     POINT,
@@ -96,7 +96,9 @@ def fused_likelihood(
 
     last, is_first = symbols("gaussian", 2), symbols("row", 1, ROW, len(model.row.symbols))[0]
     step = update(*elementwise(select, is_first, last, as_exprs(predict(*last))))
-    functions = [Function(last, step, side_by_side=True, guarded=flag) for flag in (False, True)]
+    functions = [
+        Function(last, step, side_by_side=True, pullback=p) for p in (unguarded_pullback, pullback)
+    ]
     program = Program(model.parameters, head, functions)
     sizes = [len(model.observed), len(first_weights), len(last) + program.n_outputs[0]]
     return CompiledFunction(

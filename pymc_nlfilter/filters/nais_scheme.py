@@ -11,6 +11,7 @@ from pymc_nlfilter.filters.nais_targets import Target, exponents
 from pymc_nlfilter.kernels.jit import Floats
 from pymc_nlfilter.kernels.nais import BATCH
 from pymc_nlfilter.kernels.vector_math import LANES
+from pymc_nlfilter.tracing.calculus import lean_pullback
 from pymc_nlfilter.tracing.expression import ZERO, Exprs, as_exprs, substitute
 from pymc_nlfilter.tracing.matrices import matmul
 from pymc_nlfilter.tracing.sweeps import (
@@ -19,7 +20,6 @@ from pymc_nlfilter.tracing.sweeps import (
     Sweep,
     Tape,
     column_of,
-    lean_pullback,
     lower_of,
     shifted,
 )

@@ -12,13 +12,14 @@ g g' to A g g' A', which costs 1.5 n^3 products where its Kronecker matrix would
 Everything here is an expression, so structural zeros cost nothing.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pymc_nlfilter.kernels.simd import padded
 from pymc_nlfilter.statespace.traced import TracedModel
-from pymc_nlfilter.tracing.calculus import degree, jacobian
+from pymc_nlfilter.tracing.calculus import degree, jacobian, lean_pullback
 from pymc_nlfilter.tracing.expression import (
     ONE,
     ZERO,
@@ -148,6 +149,8 @@ class AugmentedSystem:
             Function(z, signal),
             Function(z, [self._obs_intercept + signal, self.model.observation.cov], False),
         ]
+        # The filter fails if an output is not finite, unless it is that of a missing series.
+        functions[:-2] = [replace(function, pullback=lean_pullback) for function in functions[:-2]]
         return Program(self.model.parameters, self._start(), functions)
 
     @property

@@ -17,6 +17,7 @@ from pymc_nlfilter.tracing.expression import (
     apply,
     as_exprs,
     constant,
+    elementwise,
     exp,
     flatten,
     log,
@@ -113,6 +114,8 @@ STEPS = frozenset({"lt", "le", "eq", "and", "or", "sign", "floor", "ceil", "trun
 OPERATIONS = frozenset(_PARTIALS) | STEPS | {"select"}
 # A maximum that serves only as a shift that cancels, and so counts as a constant too.
 STEPS |= {"greater"}
+# How many leading arguments spoil the result whenever they are not finite, if not all of them do.
+_ALWAYS_USED = {"select": 0, "guarded": 1} | dict.fromkeys(STEPS, 0)
 
 
 def partials(node: Expr) -> list[Expr]:
@@ -177,13 +180,43 @@ def pullback(outputs: Any, cotangents: Any, variables: Any) -> list[Expr]:
     return [total(received[variable]) for variable in variables]
 
 
-def unguarded(gradient: Any) -> list[Expr]:
-    """What `pullback` gave, at half the cost, but NaN where zero meets an infinite slope."""
+def always_used(outputs: Any) -> set[Expr]:
+    """The outputs, and the nodes without whose being finite one of them would not be."""
+    found, stack = set(), flatten(outputs)
+    while stack:
+        if (node := stack.pop()) not in found:
+            found.add(node)
+            stack.extend(node.args[: _ALWAYS_USED.get(node.op)])
+    return found
+
+
+def lean_pullback(outputs: Any, cotangents: Any, variables: Any) -> Exprs:
+    """`pullback`, less its guards against a slope that is not finite where an output would then
+    not be finite either. A guard triples the cost of a product."""
+    sure = always_used(outputs)
+    divisors = {node.args[1] for node in sure if node.op == "div"}
+    gradient = as_exprs(pullback(outputs, cotangents, variables))
+    lean: dict[Expr, Expr] = {}
+    for node in ancestry(gradient):
+        is_sure = [arg in sure for arg in node.args]
+        if node.op == "div":
+            is_sure[1] = node.args[1] in divisors
+        if not node.args or (node.op in ("add", "sub", "mul", "div") and all(is_sure)):
+            sure.add(node)
+        args = [lean[arg] for arg in node.args]
+        op = "mul" if node.op == "guarded" and is_sure[1] else node.op
+        lean[node] = apply(op, *args) if args else node
+    return elementwise(lean.__getitem__, gradient)
+
+
+def unguarded_pullback(outputs: Any, cotangents: Any, variables: Any) -> list[Expr]:
+    """`pullback` at half the cost, but NaN where zero meets an infinite slope."""
+    gradient = pullback(outputs, cotangents, variables)
     new: dict[Expr, Expr] = {}
     for node in ancestry(gradient):
         op = "mul" if node.op == "guarded" else node.op
         new[node] = apply(op, *(new[arg] for arg in node.args)) if node.args else node
-    return [new[node] for node in flatten(gradient)]
+    return [new[node] for node in gradient]
 
 
 def degree(outputs: Any, variables: Any) -> float:

@@ -23,6 +23,7 @@ PARAMETER, ROW, POINT = 1, 2, 4
 Exprs = NDArray[np.object_]
 Instruction = tuple[str, Any, tuple[int, ...]]
 
+_RUN = 5
 _interned: weakref.WeakValueDictionary[Any, Expr] = weakref.WeakValueDictionary()
 _interning = threading.Lock()
 
@@ -163,9 +164,11 @@ def sqrt(x: Any) -> Expr:
 
 
 def total(terms: Iterable[Any]) -> Expr:
-    """A sum in pairs, for a short chain of dependent additions."""
+    """A sum of runs, in which each product fuses with its addition. The runs are added in pairs,
+    for a short chain of dependent operations."""
     level = [term for term in map(constant, terms) if term is not ZERO] or [ZERO]
     level.sort(key=lambda term: term.depends)
+    level = [sum(level[i + 1 : i + _RUN], level[i]) for i in range(0, len(level), _RUN)]
     while len(level) > 1:
         pairs = [a + b for a, b in zip(level[::2], level[1::2])]
         level = pairs + level[2 * len(pairs) :]

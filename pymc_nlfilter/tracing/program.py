@@ -6,7 +6,7 @@ differ only in their numbers share machine code.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +17,7 @@ from pymc_nlfilter.kernels.calls import evaluate_columns
 from pymc_nlfilter.kernels.jit import Floats, Integers
 from pymc_nlfilter.kernels.simd import padded
 from pymc_nlfilter.tracing import codegen
-from pymc_nlfilter.tracing.calculus import pullback, unguarded
+from pymc_nlfilter.tracing.calculus import pullback
 from pymc_nlfilter.tracing.expression import (
     PARAMETER,
     POINT,
@@ -43,8 +43,8 @@ class Function:
     """A function for `kernels.calls.evaluate`. Inputs and outputs are flattened in C order.
 
     The outputs may also use parameters and the row of data. With `vectorized=False` it takes one
-    point at a time. With `differentiable=False` it has no adjoint. With `guarded=False` the
-    adjoint is `calculus.unguarded`.
+    point at a time. With `differentiable=False` it has no adjoint. `pullback` derives the
+    adjoint; `calculus` has cheaper ones for callers that need fewer guards.
 
     With `side_by_side=True` its arrays are one vector wide, and each lane has its own row of data.
     It then writes its costly intermediates after its outputs, and the adjoint takes as its points
@@ -59,7 +59,7 @@ class Function:
     vectorized: bool = True
     differentiable: bool = True
     side_by_side: bool = False
-    guarded: bool = True
+    pullback: Callable[..., Any] = pullback
     given: Any = ()
 
 
@@ -71,9 +71,11 @@ def _listing(outputs: list[Expr], vectorized: bool, side_by_side: bool = False) 
     return codegen.Listing(instructions, places, vectorized, side_by_side)
 
 
-def _gradient(outputs: list[Expr], n_points: int, slots: dict[int, Expr]) -> list[Expr]:
+def _gradient(
+    outputs: list[Expr], n_points: int, slots: dict[int, Expr], derive: Any = pullback
+) -> list[Expr]:
     variables = [*symbols("point", n_points), *slots.values()]
-    return pullback(outputs, symbols("cotangent", len(outputs)), variables)
+    return flatten(derive(outputs, symbols("cotangent", len(outputs)), variables))
 
 
 def _worth_keeping(outputs: list[Expr], gradient: list[Expr]) -> list[Expr]:
@@ -169,9 +171,9 @@ class _Compilable:
         if function.given:
             self._forward = _listing(self._reading(outputs, kept), function.vectorized)
         self._adjoint = (n_points, slots) if function.differentiable else None
-        self._guarded, self.n_outputs = function.guarded, len(self._forward.outputs)
+        self._pullback, self.n_outputs = function.pullback, len(self._forward.outputs)
         digests = self._whole.digest, self._forward.digest
-        self.identity = digests, self._adjoint and (n_points, [*slots], self._guarded)
+        self.identity = digests, self._adjoint and (n_points, [*slots], self._pullback.__name__)
 
     def _reading(self, expressions: list[Expr], kept: list[Expr]) -> list[Expr]:
         stored = symbols("kept", len(kept), start=self._first_kept)
@@ -182,9 +184,8 @@ class _Compilable:
         assert self._adjoint is not None
         (n_points, slots), nodes = self._adjoint, rebuild(self._whole.instructions)
         outputs = [nodes[place] for place in self._whole.outputs]
-        bars = _gradient(outputs[: self._n_results], n_points, slots)
+        bars = _gradient(outputs[: self._n_results], n_points, slots, self._pullback)
         bars = self._reading(bars, outputs[self._n_results :])
-        bars = bars if self._guarded else unguarded(bars)
         sums = {slot: bar for slot, bar in zip(slots, bars[n_points:]) if bar is not ZERO}
         instructions, places = linearize([*bars[:n_points], *sums.values()])
         pairs = tuple(zip(sums, places[n_points:]))

@@ -21,7 +21,7 @@ from pymc_nlfilter.kernels import cache
 from pymc_nlfilter.kernels.jit import Integers
 from pymc_nlfilter.kernels.simd import padded
 from pymc_nlfilter.tracing import codegen
-from pymc_nlfilter.tracing.calculus import STEPS, pullback
+from pymc_nlfilter.tracing.calculus import always_used, lean_pullback
 from pymc_nlfilter.tracing.expression import (
     PARAMETER,
     POINT,
@@ -30,7 +30,6 @@ from pymc_nlfilter.tracing.expression import (
     Expr,
     Exprs,
     ancestry,
-    apply,
     as_exprs,
     elementwise,
     flatten,
@@ -44,8 +43,6 @@ from pymc_nlfilter.tracing.sweep_codegen import DIFFERENTIABLE, Block, RoutineLi
 
 # Slow operations whose derivatives are written in terms of their results.
 _COSTLY = frozenset({"div", "sqrt", "exp", "expit", "tanh"})
-# How many leading arguments spoil the result whenever they are not finite, if not all of them do.
-_ALWAYS_USED = {"select": 0, "guarded": 1} | dict.fromkeys(STEPS, 0)
 
 
 def _moved(symbol: Expr, array: str, lag: int) -> Expr:
@@ -143,35 +140,6 @@ class Routine:
     sweeps: Sequence[Sweep]
     tapes: dict[str, Tape]
     differentiable: bool = True
-
-
-def _always_used(outputs: Any) -> set[Expr]:
-    """The outputs, and the nodes without whose being finite one of them would not be."""
-    found, stack = set(), flatten(outputs)
-    while stack:
-        if (node := stack.pop()) not in found:
-            found.add(node)
-            stack.extend(node.args[: _ALWAYS_USED.get(node.op)])
-    return found
-
-
-def lean_pullback(outputs: Any, cotangents: Any, variables: Any) -> Exprs:
-    """`pullback`, less its guards against a slope that is not finite where an output would then
-    not be finite either. A guard triples the cost of a product."""
-    sure = _always_used(outputs)
-    divisors = {node.args[1] for node in sure if node.op == "div"}
-    gradient = as_exprs(pullback(outputs, cotangents, variables))
-    lean: dict[Expr, Expr] = {}
-    for node in ancestry(gradient):
-        is_sure = [arg in sure for arg in node.args]
-        if node.op == "div":
-            is_sure[1] = node.args[1] in divisors
-        if not node.args or (node.op in ("add", "sub", "mul", "div") and all(is_sure)):
-            sure.add(node)
-        args = [lean[arg] for arg in node.args]
-        op = "mul" if node.op == "guarded" and is_sure[1] else node.op
-        lean[node] = apply(op, *args) if args else node
-    return elementwise(lean.__getitem__, gradient)
 
 
 class _Prepared:
@@ -281,7 +249,7 @@ class SweepProgram(Program):
             for sweeps, strides in zip(self._sweeps, self._strides)
         ]
         # A root of zero has an infinite slope. With the slope in `theta`, the likelihood sees that.
-        used, computed = _always_used(list(self._slots)), list(self._slots)
+        used, computed = always_used(list(self._slots)), list(self._slots)
         slopes = [1 / node for node in ancestry(computed) if node.op == "sqrt" and node in used]
         super().__init__(parameters, [computed, slopes], functions)
         # What the routines read need not be finite: it may belong to a branch that is not taken.
