@@ -17,10 +17,10 @@ graph needs a single symbol to reach it.
 """
 
 import numpy as np
-from numba import types
+from numba import carray, types
 
-from pymc_nlfilter.kernels.calls import caller, evaluate, pull_back
-from pymc_nlfilter.kernels.jit import Floats, Integers, address_of, inline, kernel
+from pymc_nlfilter.kernels.calls import caller, evaluate, pointer, pull_back
+from pymc_nlfilter.kernels.jit import Floats, Integers, address_of, allocating, inline, kernel
 from pymc_nlfilter.kernels.vector_math import LANES
 
 _vector, _matrix, _integers = types.float64[::1], types.float64[:, ::1], types.int64[::1]
@@ -60,7 +60,7 @@ def pack(
     header = [
         address_of(value, VALUE),
         address_of(gradient, GRADIENT),
-        address_of(curvature, CURVATURE),
+        0,
         address_of(forward, FORWARD),
         address_of(adjoint, ADJOINT) if adjoint else 0,
         n_theta,
@@ -70,17 +70,30 @@ def pack(
     return np.concatenate([header, *parts], dtype=np.int64)
 
 
-@kernel
+def link_curvature(table: Integers) -> None:
+    """Fill the slot that `pack` leaves empty, because samplers need no second derivatives."""
+    table[CURVATURE_SLOT] = address_of(curvature, CURVATURE)
+
+
+@allocating
 def _unpack(
     table: Integers, parameters: Floats
 ) -> tuple[Integers, Integers, Floats, Floats, Floats]:
     ends = table[_BOUNDS:_HEADER]
-    functions = table[_HEADER : ends[0]].reshape((-1, 2))
-    settings = table[ends[1] : ends[2]].view(np.float64)
-    constants = table[ends[2] : ends[3]].view(np.float64)
+    functions = carray(pointer(table, _HEADER), ((ends[0] - _HEADER) // 2, 2), np.int64)
+    settings = carray(pointer(table, ends[1]), ends[2] - ends[1], np.float64)
+    constants = carray(pointer(table, ends[2]), ends[3] - ends[2], np.float64)
     theta = np.empty(table[_N_THETA])
     evaluate(functions[-1, 0], constants, constants, parameters, theta, 1)
     return functions, table[ends[0] : ends[1]], settings, constants, theta
+
+
+@allocating
+def _filled(count: int, number: float) -> Floats:
+    numbers = np.empty(count)
+    for i in range(count):
+        numbers[i] = number
+    return numbers
 
 
 @inline
@@ -108,19 +121,20 @@ def value(table: Integers, parameters: Floats, rows: Floats) -> tuple[Floats, Fl
     functions, sizes, settings, _, theta = _unpack(table, parameters)
     impossible = np.empty(0)
     if not _is_finite(theta, table[_N_HEAD]):
-        return np.full(len(rows), -np.inf), impossible
+        return _filled(len(rows), -np.inf), impossible
     terms, workspace = _call_forward(table[_FORWARD], (functions, sizes, settings, theta, rows))
     is_extreme = _has_extremes(theta) or _has_extremes(parameters)
     for t in range(len(terms)):
         if not LOWEST_TERM < terms[t] < np.inf:
-            terms[t:] = -np.inf
+            for later in range(t, len(terms)):
+                terms[later] = -np.inf
             return terms, impossible
         is_extreme |= terms[t] < _EXTREME_TERM
     workspace = workspace if len(workspace) else np.empty(1)
     if is_extreme and table[_ADJOINT]:
-        arguments = table, parameters, rows, workspace, np.full(len(terms), _HEADROOM)
+        arguments = table, parameters, rows, workspace, _filled(len(terms), _HEADROOM)
         if not _is_finite(call_gradient(table[GRADIENT_SLOT], arguments), len(parameters)):
-            return np.full(len(rows), -np.inf), impossible
+            return _filled(len(rows), -np.inf), impossible
     return terms, workspace
 
 

@@ -9,9 +9,10 @@ depends on earlier ones stays where it is.
 import math
 
 import numpy as np
+from numba import types
 
-from pymc_nlfilter.kernels.calls import evaluate
-from pymc_nlfilter.kernels.jit import Floats, Integers, kernel, routine
+from pymc_nlfilter.kernels.calls import caller, evaluate
+from pymc_nlfilter.kernels.jit import Floats, Integers, allocating, compact, kernel
 from pymc_nlfilter.kernels.lapack import dgesv, eliminate, equilibrate, largest
 
 # Residuals count relative to their equation's size. The search ends at the first of these bounds,
@@ -19,8 +20,12 @@ from pymc_nlfilter.kernels.lapack import dgesv, eliminate, equilibrate, largest
 _EXACT, _ACCEPTED = 1e-15, 1e-10
 _ITERATIONS, _RETREATS = 200, 30
 
+_vector, _integers = types.float64[::1], types.int64[::1]
+FIND_ROOT = types.boolean(_integers, _vector, _integers, _vector, _vector)
+call_find_root = caller(FIND_ROOT)
 
-@routine
+
+@compact
 def _weigh(values: Floats, places: Integers, point: Floats, weights: Floats) -> None:
     """One over the size of each equation."""
     n = len(point)
@@ -32,7 +37,7 @@ def _weigh(values: Floats, places: Integers, point: Floats, weights: Floats) -> 
         weights[i] = 1 / weights[i] if weights[i] > 1e-300 else 1.0
 
 
-@routine
+@compact
 def _distance(values: Floats, weights: Floats) -> float:
     squares = 0.0
     for i in range(len(weights)):
@@ -40,7 +45,7 @@ def _distance(values: Floats, weights: Floats) -> float:
     return math.sqrt(squares) if largest(values) < math.inf else math.inf
 
 
-@kernel
+@allocating
 def _solve(values: Floats, places: Integers, n: int, right: Floats) -> None:
     """Turn the flat matrix `right`, of n rows, into the steps that change the residuals by it."""
     sizes, rows, columns = np.zeros((n, n)), np.empty(n), np.empty(n)
@@ -64,7 +69,7 @@ def _solve(values: Floats, places: Integers, n: int, right: Floats) -> None:
                 system[above, n + k] -= step * system[above, j]
 
 
-@kernel
+@allocating
 def _damped_step(values: Floats, places: Integers, damping: float, step: Floats) -> None:
     """Solve (J'J + damping I) step = J' residuals."""
     n = len(step)
@@ -82,9 +87,11 @@ def _damped_step(values: Floats, places: Integers, damping: float, step: Floats)
 
 
 @kernel
-def find_root(address: int, theta: Floats, places: Integers, guess: Floats, out: Floats) -> bool:
+def find_root(
+    function: Integers, theta: Floats, places: Integers, guess: Floats, out: Floats
+) -> bool:
     """Write the move from `guess` to a root, the residuals, and the Jacobian's inverse."""
-    n = len(guess)
+    address, n = function[0], len(guess)
     point, trial, step = np.empty(n), np.empty(n), np.empty(n)
     values, trial_values = np.empty(n + 2 * len(places)), np.empty(n + 2 * len(places))
     weights, ones = np.empty(n), np.empty(n)

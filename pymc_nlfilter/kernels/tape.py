@@ -7,6 +7,8 @@ adjoint is each instruction's own, in reverse order. The two kernels have the fo
 
 `code` is a header, the instructions, and the tables to which they refer. An instruction is its
 operation, the starts `out`, `a` and `b`, three sizes or flags, and the start of its table.
+`functions` starts with the address of `roots.find_root`, so that a tape without a root is spared
+compiling it.
 """
 
 import math
@@ -16,7 +18,7 @@ import numpy as np
 from pymc_nlfilter.kernels.calls import evaluate, pull_back
 from pymc_nlfilter.kernels.jit import Floats, Integers, kernel, routine
 from pymc_nlfilter.kernels.lapack import invert, largest, multiply
-from pymc_nlfilter.kernels.roots import find_root
+from pymc_nlfilter.kernels.roots import call_find_root
 from pymc_nlfilter.kernels.saddle_path import SOLVED, saddle_path
 from pymc_nlfilter.kernels.stein import solve_stein
 
@@ -53,14 +55,8 @@ def _copy(source: Floats, out: Floats, count: int) -> None:
         out[i] += source[i]
 
 
-@kernel
-def forward(
-    functions: Integers, code: Integers, constants: Floats, theta: Floats, rows: Floats
-) -> tuple[Floats, Floats]:
-    """The results, which are all NaN after a failure, and the memory."""
-    memory, results = np.zeros(code[0]), np.empty(len(rows))
-    for i in range(0, len(constants), 2):
-        memory[int(constants[i])] = constants[i + 1]
+@routine
+def _run(functions: Integers, code: Integers, theta: Floats, memory: Floats) -> None:
     for number in range(code[1]):
         op, out, a, b, p, q, r, start = code[
             HEADER + WIDTH * number : HEADER + WIDTH * (number + 1)
@@ -82,34 +78,40 @@ def forward(
         elif op == REQUIRE_FINITE:
             succeeded = largest(memory[a : a + p]) < math.inf
         elif op == ROOT:
-            succeeded = find_root(
-                functions[b, 0], theta, table[:q], memory[a : a + p], memory[out:]
-            )
+            arguments = functions[b], theta, table[:q], memory[a : a + p], memory[out:]
+            succeeded = call_find_root(functions[0, 0], arguments)
         else:
             status = saddle_path(memory[a:], p, r, memory[out + 1 + q :], memory[out + 1 :][:q])
             memory[out], succeeded = status, status == SOLVED
         if not succeeded:
             memory[FAILURE_CELL] = number + 1
             break
+
+
+@kernel
+def forward(
+    functions: Integers, code: Integers, constants: Floats, theta: Floats, rows: Floats
+) -> tuple[Floats, Floats]:
+    """The results, which are all NaN after a failure, and the memory."""
+    memory, results = np.zeros(code[0]), np.empty(len(rows))
+    for i in range(0, len(constants), 2):
+        memory[int(constants[i])] = constants[i + 1]
+    _run(functions, code, theta, memory)
     for i in range(len(results)):
         results[i] = math.nan if memory[FAILURE_CELL] else memory[code[2] + i]
     return results, memory
 
 
-@kernel
-def adjoint(
+@routine
+def _run_back(
     functions: Integers,
     code: Integers,
-    constants: Floats,
     theta: Floats,
-    rows: Floats,
     memory: Floats,
-    results_bar: Floats,
+    bar: Floats,
     theta_bar: Floats,
+    spare: Floats,
 ) -> None:
-    """Roots, saddle paths and the matrices of Stein equations count as constants here."""
-    bar = np.zeros(len(memory))
-    _copy(results_bar, bar[code[2] :], len(results_bar))
     no, yes = np.int64(0), np.int64(1)
     for number in range(code[1] - 1, -1, -1):
         op, out, a, b, p, q, r, start = code[
@@ -132,17 +134,31 @@ def adjoint(
             else:
                 multiply(left, 1 - table[0], product_bar, no, bar[b:], (q, p, r), 1.0)
         elif op == INVERT:
-            half = np.empty(p * p)
-            multiply(memory[out:], yes, bar[out:], no, half, (p, p, p), 0.0)
+            multiply(memory[out:], yes, bar[out:], no, spare, (p, p, p), 0.0)
             for i in range(p * p):
-                half[i] = -half[i]
-            multiply(half, no, memory[out:], yes, bar[a:], (p, p, p), 1.0)
+                spare[i] = -spare[i]
+            multiply(spare, no, memory[out:], yes, bar[a:], (p, p, p), 1.0)
         elif op == STEIN and b:
             solve_stein(memory, table[q:], table[:q], 1 - r, bar[out : out + p])
             _copy(bar[out:], bar[a:], p)
         elif op == EVALUATE:
-            inputs_bar = np.empty(p)
-            pull_back(
-                functions[b, 1], theta, theta, memory[a:], bar[out:], inputs_bar, theta_bar, 1
-            )
-            _copy(inputs_bar, bar[a:], p)
+            pull_back(functions[b, 1], theta, theta, memory[a:], bar[out:], spare, theta_bar, 1)
+            _copy(spare, bar[a:], p)
+
+
+@kernel
+def adjoint(
+    functions: Integers,
+    code: Integers,
+    constants: Floats,
+    theta: Floats,
+    rows: Floats,
+    memory: Floats,
+    results_bar: Floats,
+    theta_bar: Floats,
+) -> None:
+    """Roots, saddle paths and the matrices of Stein equations count as constants here."""
+    bar = np.zeros(len(memory))
+    _copy(results_bar, bar[code[2] :], len(results_bar))
+    # An instruction needs no more scratch than it has inputs, and those lie in the memory.
+    _run_back(functions, code, theta, memory, bar, theta_bar, np.empty(len(memory)))

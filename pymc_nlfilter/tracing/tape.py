@@ -15,7 +15,8 @@ import numpy as np
 
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.kernels import tape as machine
-from pymc_nlfilter.kernels.jit import Floats, Integers
+from pymc_nlfilter.kernels.jit import Floats, Integers, address_of
+from pymc_nlfilter.kernels.roots import FIND_ROOT, find_root
 from pymc_nlfilter.kernels.tape import FAILURE_CELL, ZERO_CELL
 from pymc_nlfilter.tracing.arrays import Array, combination
 from pymc_nlfilter.tracing.compiled import CompiledFunction
@@ -45,6 +46,18 @@ def _offsets(*operands: Array) -> tuple[int, list[Integers]]:
         if all((np.add.outer(*side) == grid).all() for side, grid in zip(sides, grids)):
             return rows, [np.concatenate(side) for side in sides]
     return 1, [np.append(0, part[needed]) for part in cells]
+
+
+class _TapeProgram(Program):
+    """Its addresses start with a row for `find_root`, so its functions count from 1."""
+
+    def __init__(self, parameters: Any, functions: Sequence[Function], has_root: bool) -> None:
+        super().__init__(parameters, [], functions)
+        self._has_root = has_root
+
+    def addresses(self, adjoints: bool = False) -> Integers:
+        search = address_of(find_root, FIND_ROOT) if self._has_root else 0
+        return np.vstack([(search, 0), super().addresses(adjoints)])
 
 
 class Tape:
@@ -131,7 +144,7 @@ class Tape:
         out = self.zeros(len(distinct))
         self._functions.append(Function(inputs, distinct, vectorized=False))
         starts = self._start(out), self._start(at) if len(inputs) else 0
-        self._record(machine.EVALUATE, *starts, len(self._functions) - 1, len(inputs))
+        self._record(machine.EVALUATE, *starts, len(self._functions), len(inputs))
         self._record(machine.REQUIRE_FINITE, 0, starts[0], 0, len(out), explain=explain)
         cells = {ZERO: ZERO_CELL, **dict(zip(distinct, out.cells))}
         found = (elementwise(cells.__getitem__, as_exprs(output)) for output in outputs)
@@ -147,7 +160,7 @@ class Tape:
         n, start = len(guess), self._start(guess)
         move, residuals, inverse = self.zeros(n), self.zeros(n), self.zeros(n, n)
         self._functions.append(function)
-        fields = self._start(move), start, len(self._functions) - 1, n, len(places)
+        fields = self._start(move), start, len(self._functions), n, len(places)
         self._record(machine.ROOT, *fields, table=places, explain=explain)
         return move, residuals, inverse
 
@@ -171,7 +184,9 @@ class Tape:
         code = np.concatenate([header, instructions.ravel(), *self._tables])
         constants = np.ravel([(cell, value) for value, cell in self._constants.items()])
         self._tables.clear()
-        program = Program(self._parameters, [], self._functions)
+        program = _TapeProgram(
+            self._parameters, self._functions, machine.ROOT in instructions[:, 0]
+        )
         self._recording = program, code, constants
 
     def op(self, subject: str) -> ValueOp:

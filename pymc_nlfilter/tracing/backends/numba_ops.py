@@ -22,6 +22,7 @@ from pymc_nlfilter.kernels.likelihood import (
     call_curvature,
     call_gradient,
     call_value,
+    link_curvature,
 )
 from pymc_nlfilter.tracing.op import CurvatureOp, GradientOp, ValueOp
 
@@ -33,6 +34,8 @@ def _link(op: Any) -> tuple[Any, int, str]:
     """A Numba function that points to the Op's table, the table's length, and a cache key."""
     name = f"nlf_table_{op.digest}"
     table = _tables.setdefault(name, op.function.table)
+    if isinstance(op, CurvatureOp):
+        link_curvature(table)
     llvm.add_symbol(name, table.ctypes.data)
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
