@@ -14,11 +14,12 @@ import math
 from typing import Any
 
 import numpy as np
+from numba import carray
 
 from pymc_nlfilter.kernels import qkf_steps as steps
 from pymc_nlfilter.kernels import squares
-from pymc_nlfilter.kernels.calls import evaluate, pull_back
-from pymc_nlfilter.kernels.jit import Floats, Integers, inline, kernel
+from pymc_nlfilter.kernels.calls import evaluate, pointer, pull_back
+from pymc_nlfilter.kernels.jit import Floats, Integers, allocating, inline, kernel
 from pymc_nlfilter.kernels.simd import load, padded, store
 from pymc_nlfilter.kernels.vector_math import LANES
 
@@ -33,7 +34,6 @@ _PROPAGATE, _TRANSPOSED, _ADVANCE, _NOISE, _BORDER, _MEASURE, _OBSERVE = range(7
 MEANS, PREDICTED, CROSS, _LOADINGS, SOLVED, _SPECTRUM, FILTERED, EXPECTED, VARIANCE = range(9)
 
 
-@kernel
 def layout(sizes: Integers, periods: int) -> Integers:
     """For each record its start and its shape, and then the end of the workspace."""
     n, m, wide = sizes[FIRST], sizes[SERIES], padded(sizes[SIZE])
@@ -56,20 +56,22 @@ def layout(sizes: Integers, periods: int) -> Integers:
     return table
 
 
-@kernel
+_layout = allocating(layout)
+
+
 def record(workspace: Floats, table: Integers, which: int) -> Floats:
     shape = table[which, 1], table[which, 2], table[which, 3]
     return workspace[table[which, 0] : table[which + 1, 0]].reshape(shape)
 
 
-@kernel
+@allocating
 def _ahead(sizes: Integers) -> tuple[Floats, Floats, Floats, Floats]:
     """Room for the results of `_ADVANCE`, views of its two tables, and room for the border."""
     wide, narrow = padded(sizes[SIZE]), padded(sizes[SECOND])
     middle = wide * (1 + sizes[FIRST_TABLE])
     ahead = np.zeros(middle + sizes[SECOND_TABLE] * narrow)
-    first = ahead[wide:middle].reshape((sizes[FIRST_TABLE], wide))
-    second = ahead[middle:].reshape((sizes[SECOND_TABLE], narrow))
+    first = carray(pointer(ahead, wide), (sizes[FIRST_TABLE], wide), np.float64)
+    second = carray(pointer(ahead, middle), (sizes[SECOND_TABLE], narrow), np.float64)
     return ahead, first, second, np.zeros((sizes[SIZE], narrow))
 
 
@@ -137,17 +139,31 @@ def _filter(problem: Any, records: Any, outlook: Any, scratch: Any, terms: Float
             steps.correct(state, n, matrix, work, spectra[t])
 
 
-@kernel
+@allocating
+def _record(workspace: Floats, entry: Integers) -> Floats:
+    return carray(pointer(workspace, entry[0]), (entry[1], entry[2], entry[3]), np.float64)
+
+
+@allocating
 def _records(workspace: Floats, table: Integers) -> tuple[Floats, ...]:
-    views = [record(workspace, table, which) for which in range(len(table) - 1)]
-    return views[0], views[1], views[2], views[3], views[4], views[5], views[6], views[7], views[8]
+    return (
+        _record(workspace, table[MEANS]),
+        _record(workspace, table[PREDICTED]),
+        _record(workspace, table[CROSS]),
+        _record(workspace, table[_LOADINGS]),
+        _record(workspace, table[SOLVED]),
+        _record(workspace, table[_SPECTRUM]),
+        _record(workspace, table[FILTERED]),
+        _record(workspace, table[EXPECTED]),
+        _record(workspace, table[VARIANCE]),
+    )
 
 
 @kernel
 def forward(
     functions: Integers, sizes: Integers, settings: Floats, theta: Floats, rows: Floats
 ) -> tuple[Floats, Floats]:
-    table, terms = layout(sizes, len(rows)), np.empty(len(rows))
+    table, terms = _layout(sizes, len(rows)), np.empty(len(rows))
     workspace = np.empty(table[-1, 0])
     n, m, wide = sizes[FIRST], sizes[SERIES], padded(sizes[SIZE])
     scratch = (
@@ -264,7 +280,7 @@ def adjoint(
         np.zeros((n + 1, padded(n))),
     )
     problem = functions, sizes, theta, rows, terms_bar, theta_bar
-    records = _records(workspace, layout(sizes, len(rows)))
+    records = _records(workspace, _layout(sizes, len(rows)))
     _unfilter(problem, records, _ahead(sizes), outlook_bar, bars, scratch)
 
 
