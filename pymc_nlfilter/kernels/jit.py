@@ -12,7 +12,7 @@ import pickle
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from types import SimpleNamespace
+from types import CodeType, SimpleNamespace
 from typing import Any
 
 import numba
@@ -21,6 +21,8 @@ from numba.core import serialize
 from numba.core.caching import NullCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult
+from numba.core.typed_passes import NopythonRewrites
+from numba.core.untyped_passes import InlineClosureLikes
 from numpy.typing import NDArray
 
 from pymc_nlfilter.kernels import cache
@@ -70,9 +72,46 @@ class _KernelCache(NullCache):
             cache.save(self._key(sig, cres.codegen), serialize.dumps(cres._reduce()))
 
 
+class _Typing:
+    """Type inference resolves every call again in each of its sweeps. This does so once."""
+
+    def __init__(self, context: Any) -> None:
+        self._context = context
+        self._signatures: dict[Any, Any] = {}
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
+
+    def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
+        key = function, tuple(arguments), tuple(dict(keywords).items())
+        if key not in self._signatures:
+            self._signatures[key] = self._context.resolve_function_type(
+                function, arguments, keywords
+            )
+        return self._signatures[key]
+
+
+class _Compiler(Compiler):
+    """Numba's compiler, less the work that cannot change its result."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.typingctx = _Typing(self.state.typingctx)
+
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        # These rewrites fuse array expressions, which allocate.
+        idle = [] if self.state.flags.nrt else [NopythonRewrites]
+        if not any(isinstance(item, CodeType) for item in self.state.func_id.code.co_consts):
+            idle.append(InlineClosureLikes)
+        pipeline.passes = [step for step in pipeline.passes if step[0] not in idle]
+        pipeline.finalize()
+        return [pipeline]
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point on first use. It must be a module-level function, not a closure."""
-    dispatcher = numba.njit(function, nogil=True, _nrt=True, **_OPTIONS)
+    dispatcher = numba.njit(function, nogil=True, _nrt=True, pipeline_class=_Compiler, **_OPTIONS)
     dispatcher._cache = _KernelCache(function)
     return dispatcher
 
@@ -103,7 +142,7 @@ class _CompactLibrary(_LinkOnlyLibrary):
         super().add_ir_module(module)
 
 
-class _LinkOnlyCompiler(Compiler):
+class _LinkOnlyCompiler(_Compiler):
     library = _LinkOnlyLibrary
 
     def __init__(self, *arguments: Any) -> None:
