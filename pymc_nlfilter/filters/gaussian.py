@@ -15,6 +15,7 @@ from pymc_nlfilter.filters.gaussian_stages import Stage, split, standard_transit
 from pymc_nlfilter.kernels import gaussian, gaussian_smoother, gaussian_stage, gaussian_update
 from pymc_nlfilter.kernels.jit import Floats
 from pymc_nlfilter.kernels.simd import padded
+from pymc_nlfilter.kernels.spectra import root_of
 from pymc_nlfilter.statespace.families import FAMILIES_WITH_MOMENTS
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.expression import depends_on
@@ -163,9 +164,5 @@ class _GaussianEngine(Engine):
         terms, workspace = self._run(parameters, rows)
         require_success(terms)
         means, covs = self._moments(workspace, self._describing.state, gaussian_update, len(rows))
-        # Correlations, so that the eigenvalues' rounding does not depend on the states' units.
-        sd = np.sqrt(np.abs(np.diagonal(covs[-1])))
-        unit = np.where(sd > 0, sd, 1.0)
-        variances, axes = np.linalg.eigh(covs[-1] / unit / unit[:, None])
-        noise = rng.standard_normal((draws, len(sd))) * np.sqrt(np.maximum(variances, 0))
-        return means[-1] + noise @ axes.T * sd
+        root = root_of(covs[-1], covs[-1])
+        return means[-1] + rng.standard_normal((draws, len(root))) @ root.T

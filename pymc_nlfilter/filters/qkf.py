@@ -14,10 +14,11 @@ from pymc_nlfilter.filters.engine import (
 )
 from pymc_nlfilter.filters.gaussian import GaussianFilter
 from pymc_nlfilter.filters.gaussian_rules import Rule, Transform, linearization
-from pymc_nlfilter.filters.qkf_passes import Pass, root_of
+from pymc_nlfilter.filters.qkf_passes import Pass
 from pymc_nlfilter.filters.qkf_system import AugmentedSystem, blocks_of, structure_refusal
 from pymc_nlfilter.kernels import qkf
 from pymc_nlfilter.kernels.jit import Floats
+from pymc_nlfilter.kernels.spectra import root_of
 from pymc_nlfilter.statespace.data import Data
 from pymc_nlfilter.statespace.model import Model
 from pymc_nlfilter.statespace.traced import TracedModel

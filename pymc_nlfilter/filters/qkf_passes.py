@@ -15,6 +15,7 @@ from pymc_nlfilter.filters.engine import first_failure
 from pymc_nlfilter.kernels import qkf
 from pymc_nlfilter.kernels.jit import Floats, Integers
 from pymc_nlfilter.kernels.simd import padded
+from pymc_nlfilter.kernels.spectra import root_of, spectrum_of
 from pymc_nlfilter.tracing.compiled import CompiledFunction
 
 # An eigenvalue of a correlation matrix that is below this has too few digits to be inverted.
@@ -22,22 +23,10 @@ _NO_VARIANCE = 1e-11
 _NUMBERS_PER_BLOCK = 2**23
 
 
-def _spectra(cov: Floats, reference: Floats) -> tuple[Floats, Floats, Floats]:
-    """The standard deviations in `reference`, and the eigensystem of `cov` in those units."""
-    scale = np.sqrt(np.abs(np.diagonal(reference, axis1=-2, axis2=-1)))[..., None]
-    unit = np.where(scale > 0, scale, 1.0)
-    return unit, *np.linalg.eigh(cov / unit / unit.mT)
-
-
-def root_of(cov: Floats, reference: Floats) -> Floats:
-    """A factor of covariances that were rounded relative to `reference`."""
-    unit, values, vectors = _spectra(cov, reference)
-    return unit * vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
-
-
 def _solve(cov: Floats, columns: Floats) -> Floats:
     """`cov^-1 columns`, within the directions that have variance."""
-    unit, values, vectors = _spectra(cov, cov)
+    scale, values, vectors = spectrum_of(cov, cov)
+    unit = np.where(scale > 0, scale, 1.0)[..., None]
     values = np.where(values > _NO_VARIANCE, values, np.inf)[..., None]
     return vectors @ (vectors.mT @ (columns / unit) / values) / unit
 

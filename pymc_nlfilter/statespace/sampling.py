@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_nlfilter.kernels.jit import Floats
+from pymc_nlfilter.kernels.spectra import spectrum_of
 from pymc_nlfilter.tracing.operations import PLAIN_MODE
 from pymc_nlfilter.tracing.scalarize import is_random
 
@@ -25,9 +26,7 @@ def normal_draws(
     rng: np.random.Generator, shape: tuple[int, ...], mean: Floats, cov: Floats
 ) -> Floats:
     """Draws from a covariance that may be singular, in any units."""
-    scale = np.sqrt(np.abs(np.diagonal(cov, axis1=-2, axis2=-1)))
-    unit = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(cov / unit[..., None] / unit[..., None, :])
+    scale, values, vectors = spectrum_of(cov, cov)
     if (values < -1e-8).any():
         raise ValueError("a covariance matrix is not positive semidefinite")
     noise = np.sqrt(np.where(values > 1e-13, values, 0.0)) * rng.standard_normal(shape)
