@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 from pymc_nlfilter.errors import require_count
 from pymc_nlfilter.filters.gaussian import GaussianFilter
-from pymc_nlfilter.filters.gaussian_rules import Rule, Transform, from_lower, linearization, pad
+from pymc_nlfilter.filters.gaussian_rules import Rule, Transform, linearization, pad
 from pymc_nlfilter.kernels import second_order
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.calculus import jacobian
+from pymc_nlfilter.tracing.matrices import symmetric
 from pymc_nlfilter.tracing.program import Function
 
 _MOST_SECOND_DERIVATIVES = 150_000
@@ -53,7 +54,7 @@ class EKF(GaussianFilter):
         if self.order == 1:
             return linearization(transform)
         slopes = jacobian(transform.expressions, transform.variables)
-        hessians = [pad(from_lower(hessian)) for hessian in jacobian(slopes, transform.variables)]
+        hessians = [pad(symmetric(hessian)) for hessian in jacobian(slopes, transform.variables)]
         outputs = [pad(transform.expressions), pad(slopes[: len(transform.outputs)]), hessians]
         function = Function(transform.variables, outputs, vectorized=False)
         slots = second_order.matrices(*transform.shape)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_nlfilter.filters.gaussian_rules import Rule, from_lower, pad
+from pymc_nlfilter.filters.gaussian_rules import Rule, pad
 from pymc_nlfilter.filters.gaussian_stages import Stage
 from pymc_nlfilter.kernels import cache, gaussian, gaussian_rule, gaussian_stage, gaussian_update
 from pymc_nlfilter.kernels.jit import Floats, Integers, address_of
@@ -15,6 +15,7 @@ from pymc_nlfilter.kernels.slots import Layout, Matrix
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.compiled import CompiledFunction
 from pymc_nlfilter.tracing.expression import Expr, Exprs
+from pymc_nlfilter.tracing.matrices import symmetric
 from pymc_nlfilter.tracing.program import Program
 
 Table = dict[Any, Any]
@@ -147,7 +148,7 @@ class Plan:
         return table | dict(enumerate(map(self._own, rule.slots), gaussian_rule.OWN_SLOTS))
 
     def _state(self, model: TracedModel) -> Table:
-        cov = from_lower(model.initial_cov)[np.ix_(self._order, self._order)]
+        cov = symmetric(model.initial_cov)[np.ix_(self._order, self._order)]
         return gaussian_update.matrices(len(self._order), len(model.observed)) | {
             gaussian_update.INITIAL_MEAN: self._in_head(model.initial_mean[self._order]),
             gaussian_update.INITIAL_COV: self._in_head(cov),

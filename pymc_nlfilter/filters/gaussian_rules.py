@@ -15,6 +15,7 @@ from pymc_nlfilter.kernels import gaussian_rule
 from pymc_nlfilter.kernels.simd import padded
 from pymc_nlfilter.tracing.calculus import jacobian
 from pymc_nlfilter.tracing.expression import ZERO, Exprs, as_exprs, substitute, symbols
+from pymc_nlfilter.tracing.matrices import symmetric
 from pymc_nlfilter.tracing.program import Function
 
 
@@ -24,11 +25,6 @@ def pad(matrix: Any) -> Exprs:
     result = np.full((len(rows), padded(rows.shape[1])), ZERO)
     result[:, : rows.shape[1]] = rows
     return result
-
-
-def from_lower(matrix: Exprs) -> Exprs:
-    """The symmetric matrix with the same lower triangle."""
-    return np.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +70,7 @@ class Transform:
     def cov(self) -> Exprs:
         """The variables' covariance, for `closed_form`. It may be singular."""
         cov, n = as_exprs(np.eye(len(self.variables))), len(self.variables) - self.n_shocks
-        cov[:n, :n] = from_lower(self.given[:n, :n])
+        cov[:n, :n] = symmetric(self.given[:n, :n])
         return cov
 
     def at_mean(self, expressions: Any) -> Exprs:
@@ -109,7 +105,7 @@ def closed_form(
     `mean` covers `transform.expressions`, `slope` is (outputs, variables), and the lower triangle
     of `residual`, (outputs, outputs), is read.
     """
-    results = [pad(mean), pad(slope), pad(from_lower(as_exprs(residual)))]
+    results = [pad(mean), pad(slope), pad(symmetric(as_exprs(residual)))]
     function = Function(transform.given, results, vectorized=False)
     return Rule(gaussian_rule.forward, gaussian_rule.adjoint, [function], (), may_be_indefinite)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_nlfilter.filters.gaussian_rules import Transform, from_lower
+from pymc_nlfilter.filters.gaussian_rules import Transform
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing import matrices
 from pymc_nlfilter.tracing.calculus import degree
@@ -25,6 +25,7 @@ from pymc_nlfilter.tracing.expression import (
     substitute,
     symbols_in,
 )
+from pymc_nlfilter.tracing.matrices import symmetric
 
 _Terms = dict[Expr, Expr]
 # A matrix product pays if features serve this many outputs on average, and this share of them.
@@ -135,7 +136,7 @@ def split(
     return Stage(
         intercept=as_exprs([ZERO if rest.depends > PARAMETER else rest for _, rest in parts]),
         coefficients=[terms for terms, _ in parts],
-        noise=None if averaged or noise is None else from_lower(noise),
+        noise=None if averaged or noise is None else symmetric(noise),
         transform=transform if nonlinear or averaged else None,
         nonlinear=nonlinear,
         averaged=averaged,

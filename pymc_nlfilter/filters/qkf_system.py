@@ -31,21 +31,13 @@ from pymc_nlfilter.tracing.expression import (
     symbols,
     total,
 )
-from pymc_nlfilter.tracing.matrices import matmul
+from pymc_nlfilter.tracing.matrices import matmul, pattern, sandwich, zeros
 from pymc_nlfilter.tracing.program import Function, Program
-
-
-def _nonzero(array: Exprs) -> Any:
-    return np.array([entry is not ZERO for entry in array.flat], bool).reshape(array.shape)
-
-
-def _zeros(*shape: int) -> Exprs:
-    return np.full(shape, ZERO, dtype=object)
 
 
 def _widened(table: Exprs, before: int, width: int) -> Exprs:
     """`table` among columns of zeros."""
-    result = _zeros(len(table), width)
+    result = zeros(len(table), width)
     result[:, before : before + table.shape[1]] = table
     return result
 
@@ -64,7 +56,7 @@ class Blocks:
         self.values = np.concatenate([model.transition, model.observation.mean])
         self.slopes = jacobian(self.values, variables)
         self.curvatures = jacobian(self.slopes, variables)
-        is_curved, feeds = _nonzero(self.curvatures), _nonzero(self.slopes[:n, :n])
+        is_curved, feeds = pattern(self.curvatures), pattern(self.slopes[:n, :n])
         self.is_linear = not is_curved.any()
         self.is_nonlinear = is_curved[:n].any(axis=(1, 2))
         multiplied = is_curved.any(axis=(0, 1))[:n] | (not self.is_nonlinear.any())
@@ -111,7 +103,7 @@ class AugmentedSystem:
         self.n_first, self.n_second, self.size = len(first), len(second), blocks.size
         self.is_implied = not len(second)
         self.order = np.concatenate([second, first])
-        self.origin = _zeros(n_states)
+        self.origin = zeros(n_states)
         self.origin[first] = model.initial_mean[first]
         # The entry of g g' that each element of z after `s` holds.
         i, j = np.tril_indices(self.n_first)
@@ -125,10 +117,10 @@ class AugmentedSystem:
         curvatures, w = blocks.curvatures, np.arange(n_states, slopes.shape[1])
         products = curvatures[:, first[i], first[j]] * np.where(i == j, 0.5, 1.0)
         on_z = np.hstack([slopes[:, self.order], products])
-        self._A = _zeros(self.n_first + 1, self.n_first + 1)
+        self._A = zeros(self.n_first + 1, self.n_first + 1)
         self._A[0, 0], self._A[1:, 0] = ONE, values[first] - self.origin[first]
         self._A[1:, 1:] = slopes[np.ix_(first, first)]
-        self._L = np.vstack([_zeros(1, len(w)), slopes[np.ix_(first, w)]])
+        self._L = np.vstack([zeros(1, len(w)), slopes[np.ix_(first, w)]])
         self._H, self._W = on_z[second], curvatures[np.ix_(second, w, w)]
         self._G = np.hstack(
             [slopes[np.ix_(second, w)][:, None], curvatures[np.ix_(second, first, w)]]
@@ -165,30 +157,23 @@ class AugmentedSystem:
         matrix[self._i, self._j] = matrix[self._j, self._i] = z[self.n_second :]
         return matrix
 
-    def _sandwich(self, outer: Exprs, inner: Exprs) -> Exprs:
-        """outer @ inner @ outer.T, of which one triangle is computed."""
-        half, result = matmul(outer, inner), _zeros(len(outer), len(outer))
-        for i, j in zip(*np.tril_indices(len(outer))):
-            result[i, j] = result[j, i] = total(half[i] * outer[j])
-        return result
-
     def _propagate(self, z: Exprs) -> list[Exprs]:
-        moved = self._sandwich(self._A, self._as_matrix(z, ZERO))
-        return [_times(self._H, z), moved[self._i, self._j]]
+        moved = sandwich(self._A, self._as_matrix(z, ZERO))
+        return [matmul(self._H, z), moved[self._i, self._j]]
 
     def _propagate_transposed(self, z: Exprs) -> Exprs:
         """An element of z off the diagonal stands for two entries of g g'."""
         on_diagonal = self._i == self._j
         matrix = self._as_matrix(z, ZERO)
         np.fill_diagonal(matrix, 2 * np.diagonal(matrix))
-        moved = self._sandwich(self._A.T, matrix)[self._i, self._j] * np.where(on_diagonal, 0.5, 1)
-        return _times(self._H.T, z[: self.n_second]) + np.r_[_zeros(self.n_second), moved]
+        moved = sandwich(self._A.T, matrix)[self._i, self._j] * np.where(on_diagonal, 0.5, 1)
+        return matmul(self._H.T, z[: self.n_second]) + np.r_[zeros(self.n_second), moved]
 
     def _advance(self, z: Exprs, spread: Exprs) -> list[Exprs]:
         """The next mean of z, and the tables from which the noise functions build its noise."""
-        noise = _times(self._L, self._L.T)
+        noise = matmul(self._L, self._L.T)
         moments = self._as_matrix(z, ONE)
-        mean = (self._sandwich(self._A, moments) + noise)[self._i, self._j]
+        mean = (sandwich(self._A, moments) + noise)[self._i, self._j]
         if not self.is_implied:
             f = moments[0, 1:]
             moments[1:, 1:] = np.outer(f, f) + spread.reshape(self.n_first, self.n_first)
@@ -196,10 +181,10 @@ class AugmentedSystem:
         columns = [flatten([G, W, moments]) for G, W in zip(self._G, self._W)]
         second_table = as_exprs(columns).reshape(r, self.table_heights[1]).T
         return [
-            self._drift + _times(self._H, z),
+            self._drift + matmul(self._H, z),
             mean,
-            _zeros(padded(self.size) - self.size),
-            self._first_table(self._sandwich(self._A, moments), noise),
+            zeros(padded(self.size) - self.size),
+            self._first_table(sandwich(self._A, moments), noise),
             _widened(second_table, 0, padded(r)),
         ]
 
@@ -218,19 +203,19 @@ class AugmentedSystem:
         s_k[0] = s_l[0] = ZERO
         i, j = self._i, self._j
         column = v_k[i] * s_l[j] + v_l[i] * s_k[j] + v_k[j] * s_l[i] + v_l[j] * s_k[i]
-        return Function(table, [_zeros(self.n_second), column])
+        return Function(table, [zeros(self.n_second), column])
 
     def _second_noise(self) -> Function:
         """The covariance of the noise in z with that in one state of `s`, given its G and W and
         E g g'. The rows of `s` are halved, because the kernel adds the transpose."""
         (n, k), table = self._L.shape, symbols("table", self.table_heights[1])
         G, W, moments = np.split(table, [n * k, n * k + k * k])
-        weighted, W = _times(moments.reshape(n, n), G.reshape(n, k)), W.reshape(k, k)
+        weighted, W = matmul(moments.reshape(n, n), G.reshape(n, k)), W.reshape(k, k)
         own = [
             0.5 * total([*(other_G * weighted).flat, *(0.5 * other_W * W).flat])
             for other_G, other_W in zip(self._G, self._W)
         ]
-        half = _times(_times(self._A, weighted) + 0.5 * _times(self._L, W), self._L.T)
+        half = matmul(matmul(self._A, weighted) + 0.5 * matmul(self._L, W), self._L.T)
         column = [own, half[self._i, self._j] + half[self._j, self._i]]
         return Function(table, column if self.n_second else [])
 
@@ -239,17 +224,10 @@ class AugmentedSystem:
         second, all for a Gaussian state. The origin follows, for the results."""
         r, n_states = self.n_second, len(self.order)
         cov = self.model.initial_cov[np.ix_(self.order, self.order)]
-        carried, noise = _zeros(*self._A.shape), _zeros(*self._A.shape)
+        carried, noise = zeros(*self._A.shape), zeros(*self._A.shape)
         carried[0, 0], noise[1:, 1:] = ONE, cov[r:, r:]
-        border = _zeros(self.size, padded(r))
+        border = zeros(self.size, padded(r))
         border[:r, :r], border[r:n_states, :r] = 0.5 * cov[:r, :r], cov[r:, :r]
         mean = [self.model.initial_mean[self.order[:r]], noise[self._i, self._j]]
-        mean.append(_zeros(padded(self.size) - self.size))
+        mean.append(zeros(padded(self.size) - self.size))
         return [*mean, self._first_table(carried, noise), border, self.origin]
-
-
-def _times(left: Exprs, right: Exprs) -> Exprs:
-    """`matmul`, for which any axis may be empty."""
-    if left.size and right.size:
-        return matmul(left, right)
-    return _zeros(*left.shape[:-1], *right.shape[1:])
