@@ -3,7 +3,7 @@
 `kernel` is an entry point: cached on disk, callable from Python, free to allocate.
 `routine` and `inline` are called by kernels. They cannot allocate, which spares them Numba's
 atomic reference counting: in a step of a few hundred cycles that would dominate.
-`allocating` is for the rest of what kernels call. A `kernel` there would be compiled twice.
+`allocating` is for the rest of what kernels call: a `kernel` there would be compiled twice.
 """
 
 import ast
@@ -170,8 +170,8 @@ def compact(function: Callable[..., Any]) -> Any:
 
 
 def allocating(function: Callable[..., Any]) -> Any:
-    """A `compact` routine that may allocate arrays and return them."""
-    options = _ROUTINE | {"_nrt": True, "pipeline_class": _CompactCompiler}
+    """A `routine` that may allocate arrays and return them."""
+    options = _ROUTINE | {"_nrt": True}
     return numba.njit(function, forceinline=False, **options, **_OPTIONS)
 
 
