@@ -78,9 +78,9 @@ def fused_likelihood(
 
     def predict(sd: Expr, mean: Expr) -> tuple[Expr, Expr]:
         following, noise = (at_nodes(moment, sd, mean) for moment in moments)
-        center = average(following)
-        gaps, is_even = following - center, moments[1].depends < POINT
-        return _root(average(gaps * gaps) + (noise[0] if is_even else average(noise))), center
+        centre = average(following)
+        gaps, is_even = following - centre, moments[1].depends < POINT
+        return _root(average(gaps * gaps) + (noise[0] if is_even else average(noise))), centre
 
     def update(sd: Expr, mean: Expr) -> list[Expr]:
         densities = at_nodes(log_density, sd, mean)

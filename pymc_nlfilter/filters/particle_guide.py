@@ -1,7 +1,7 @@
 """The guided proposal: each particle's shocks, steered towards this period's observation.
 
 The observation's mean is linearised in the shocks, which have mean 0 and variance 1. Their
-Gaussian update then has the mean `center` and the factor L, and a draw e becomes center + L e.
+Gaussian update then has the mean `centre` and the factor L, and a draw e becomes centre + L e.
 Working with shocks instead of states needs no transition density, so transitions may be singular.
 """
 
@@ -45,7 +45,7 @@ class _Update:
     L is a product with a factor for each series, which divides one direction by its `root`.
     """
 
-    center: Exprs
+    centre: Exprs
     directions: list[Exprs]
     roots: list[Expr]
 
@@ -66,9 +66,9 @@ class _Update:
         """After a measurement `value` of `slopes @ shocks`, whose error has variance 1."""
         direction = self.shrink(slopes, transposed=True)
         variance = 1 + total(direction * direction)
-        error = value - total(slopes * self.center)
-        center = self.center + self.shrink(direction) * (error / variance)
-        return _Update(center, [*self.directions, direction], [*self.roots, sqrt(variance)])
+        error = value - total(slopes * self.centre)
+        centre = self.centre + self.shrink(direction) * (error / variance)
+        return _Update(centre, [*self.directions, direction], [*self.roots, sqrt(variance)])
 
 
 class Guide:
@@ -97,7 +97,7 @@ class Guide:
             update = self._linearised(trial)
             fit = substitute(observation.log_density, at_state).item()
             self.search = self._step(update, self._at(fit, trial) - 0.5 * total(trial * trial))
-            self._update = replace(update, center=trial)
+            self._update = replace(update, centre=trial)
 
     def _at(self, expression: Expr, shocks: Exprs) -> Expr:
         return substitute(expression, dict(zip(self._shocks, shocks))).item()
@@ -114,8 +114,8 @@ class Guide:
         (trial, best), (best_height, length) = np.split(self.plan[:-2], 2), self.plan[-2:]
         # Only the first trial has no step behind it.
         is_better = (height >= best_height) | (length <= 0)
-        step = update.stretch(update.center - trial)
-        forward = [*update.center, *trial, height, sqrt(total(step * step))]
+        step = update.stretch(update.centre - trial)
+        forward = [*update.centre, *trial, height, sqrt(total(step * step))]
         back = [*(best + _RETREAT * (trial - best)), *best, best_height, _RETREAT * length]
         plan = elementwise(select, is_better, as_exprs(forward), as_exprs(back))
         return as_exprs([*plan, plan[-1] > _SETTLED])
@@ -126,14 +126,14 @@ class Guide:
         Both are in terms of the drawn shocks, the `plan`, and the standard normal `coin`.
         """
         update, drawn = self._update, self._shocks
-        steered = update.center + update.shrink(drawn)
+        steered = update.centre + update.shrink(drawn)
         log_stretch = total(map(log, update.roots))
         if self._is_exact:
             return steered, self._at(self._prior, steered) - self._prior - log_stretch
-        has_guide = abs(total(update.center) + log_stretch) < math.inf
+        has_guide = abs(total(update.centre) + log_stretch) < math.inf
         is_steered = has_guide & (self.coin[0] > scipy.special.ndtri(_UNGUIDED))
         chosen = elementwise(select, is_steered, steered, drawn)
-        source = elementwise(select, is_steered, drawn, update.stretch(drawn - update.center))
+        source = elementwise(select, is_steered, drawn, update.stretch(drawn - update.centre))
         log_odds = self._at(self._prior, source) + log_stretch - self._at(self._prior, chosen)
         log_mixture = apply("softplus", log_odds + math.log(1 / _UNGUIDED - 1))
         return chosen, select(has_guide, -math.log(_UNGUIDED) - log_mixture, 0)

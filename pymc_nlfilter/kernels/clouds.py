@@ -31,15 +31,15 @@ def is_observed(row: Floats, k: int) -> bool:
 def cloud_moments(points: Floats, weights: Floats, count: int, mean: Floats, cov: Floats) -> None:
     """Of the first `len(mean)` rows of `points`. The weights sum to 1."""
     for i in range(len(mean)):
-        center = 0.0
+        centre = 0.0
         for p in range(count):
-            center += weights[p] * points[i, p] if weights[p] else 0.0
-        mean[i] = center
+            centre += weights[p] * points[i, p] if weights[p] else 0.0
+        mean[i] = centre
         for j in range(i + 1):
             entry = 0.0
             for p in range(count):
                 if weights[p]:
-                    entry += weights[p] * (points[i, p] - center) * (points[j, p] - mean[j])
+                    entry += weights[p] * (points[i, p] - centre) * (points[j, p] - mean[j])
             cov[i, j] = cov[j, i] = entry
 
 

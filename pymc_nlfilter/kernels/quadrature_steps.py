@@ -134,10 +134,10 @@ def survey(
         evaluate(functions[REACH, 0], theta, row, work.sources, work.reach, count)
     low, high, narrowest = splat(math.inf), splat(-math.inf), splat(math.inf)
     first = second = splat(0.0)
-    center = work.moments[0, count // 2] if work.mass[count // 2] > 0 else 0.0
+    centre = work.moments[0, count // 2] if work.mass[count // 2] > 0 else 0.0
     for i in range(0, count, LANES):
         mass = load(work.mass, i)
-        mean = where_positive(mass, load(work.moments, i), center)
+        mean = where_positive(mass, load(work.moments, i), centre)
         sd = where_positive(mass, load(work.moments, width + i), 1)
         radius = sd * _radius(mass, depth)
         ends = mean - radius, mean + radius
@@ -148,8 +148,8 @@ def survey(
         store(work.reach, width + i, ends[1])
         low, high = simd.minimum(ends[0], low), simd.maximum(ends[1], high)
         narrowest = simd.minimum(where_positive(mass - LIGHT, sd, math.inf), narrowest)
-        first += mass * (mean - center)
-        second += mass * ((mean - center) * (mean - center) + sd * sd)
+        first += mass * (mean - centre)
+        second += mass * ((mean - centre) * (mean - centre) + sd * sd)
     variance = simd.total(second) - simd.total(first) ** 2
     return simd.smallest(low), simd.largest(high), simd.smallest(narrowest), variance
 
