@@ -134,6 +134,7 @@ class _Emitter:
         self.count, self.point_stride, self.output_stride = function.args[n_arrays:]
         self.builder = ir.IRBuilder(function.append_basic_block())
         self.values: dict[int, Any] = {}
+        self.loaded: dict[tuple[str, int, str], Any] = {}
 
     def write(self) -> None:
         builder, instructions = self.builder, self.listing.instructions
@@ -213,6 +214,13 @@ class _Emitter:
     def _load(self, pointer: Any) -> Any:
         return self.builder.load(pointer, align=8, typ=self.kind)
 
+    def _read(self, array: Any, stride: Any, index: int) -> Any:
+        """Reading again keeps few values alive, but with a stride it costs more than a spill."""
+        key = array.name, index, self.builder.block.name
+        if key not in self.loaded or self.listing.side_by_side or not self.listing.vectorized:
+            self.loaded[key] = self._load(self._element(array, stride, index))
+        return self.loaded[key]
+
     def _shared(self, place: int) -> Any:
         """A scalar that is the same for every point. Symbols are read where they are used."""
         op, value, _ = self.listing.instructions[place]
@@ -230,9 +238,9 @@ class _Emitter:
         if op == "symbol" and value[0] == "row" and self.listing.side_by_side:
             return self._load(self._element(self.row, None, value[1]))
         if op == "symbol" and value[0] in ("point", "kept"):
-            return self._load(self._element(self.points, self.point_stride, value[1]))
+            return self._read(self.points, self.point_stride, value[1])
         if op == "symbol" and value[0] == "cotangent":
-            return self._load(self._element(self.outputs, self.output_stride, value[1]))
+            return self._read(self.outputs, self.output_stride, value[1])
         result = self._shared(place)
         return result if result.type == self.kind else vector_math.broadcast(self.builder, result)
 
