@@ -14,8 +14,8 @@ from pymc_nlfilter.kernels import gaussian_stage as stage
 from pymc_nlfilter.kernels import gaussian_update as state
 from pymc_nlfilter.kernels.jit import Floats, Integers, compact, inline, kernel
 from pymc_nlfilter.kernels.linalg import NEGATIVE_PIVOT
+from pymc_nlfilter.kernels.prefetching import prefetch_span
 from pymc_nlfilter.kernels.slots import Memory, at, borrow, listed
-from pymc_nlfilter.kernels.squares import CACHE_LINE, prefetch_line
 
 # Places in `sizes`. The last three say where each table starts. With DESCRIBES, the filter also
 # predicts rows that are missing, and goes on after a singular prediction.
@@ -25,10 +25,7 @@ HEADER = 7
 
 @inline
 def _fetch_record(work: Floats, sizes: Integers, t: int) -> None:
-    """Records outgrow the cache, and are used in an order that the processor does not foresee."""
-    start = sizes[SHARED_SIZE] + t * sizes[RECORD_SIZE]
-    for i in range(max(start, 0), min(start + sizes[RECORD_SIZE], len(work)), CACHE_LINE):
-        prefetch_line(work, i)
+    prefetch_span(work, sizes[SHARED_SIZE] + t * sizes[RECORD_SIZE], sizes[RECORD_SIZE])
 
 
 @compact

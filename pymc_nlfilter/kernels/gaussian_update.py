@@ -6,7 +6,7 @@ A series that is missing, or has no variance given those before it, has a row of
 
 import math
 
-from pymc_nlfilter.kernels import dense
+from pymc_nlfilter.kernels import clouds, dense
 from pymc_nlfilter.kernels import gaussian_stage as stage
 from pymc_nlfilter.kernels.jit import Floats, compact, inline
 from pymc_nlfilter.kernels.linalg import ZERO_PIVOT
@@ -34,10 +34,7 @@ def matrices(n: int, k: int) -> dict[int, Matrix]:
 
 @inline
 def is_observed(row: Floats, observation: Memory) -> bool:
-    k, seen = len(at(observation, stage.COV)), 0.0
-    for j in range(k):
-        seen += row[k + j]
-    return seen > 0
+    return clouds.is_observed(row, len(at(observation, stage.COV)))
 
 
 @compact

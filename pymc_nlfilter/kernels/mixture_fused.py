@@ -25,8 +25,8 @@ from pymc_nlfilter.kernels import simd
 from pymc_nlfilter.kernels.calls import evaluate, pull_back
 from pymc_nlfilter.kernels.clouds import is_observed
 from pymc_nlfilter.kernels.jit import Floats, Integers, inline, kernel, routine
+from pymc_nlfilter.kernels.prefetching import prefetch
 from pymc_nlfilter.kernels.simd import load, store
-from pymc_nlfilter.kernels.squares import prefetch
 from pymc_nlfilter.kernels.vector_math import LANES
 
 # Places in `sizes`.

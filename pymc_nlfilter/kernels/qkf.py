@@ -20,6 +20,7 @@ from pymc_nlfilter.kernels import qkf_steps as steps
 from pymc_nlfilter.kernels import squares
 from pymc_nlfilter.kernels.calls import evaluate, pointer, pull_back
 from pymc_nlfilter.kernels.jit import Floats, Integers, allocating, inline, kernel
+from pymc_nlfilter.kernels.prefetching import prefetch
 from pymc_nlfilter.kernels.simd import load, padded, store
 from pymc_nlfilter.kernels.vector_math import LANES
 
@@ -102,7 +103,7 @@ def _filter(problem: Any, records: Any, outlook: Any, scratch: Any, terms: Float
             evaluate(functions[_ADVANCE, 0], theta, row, means[t - 1, 1], ahead, 1)
             if r:
                 evaluate(functions[_BORDER, 0], theta, row, second_table, border, r)
-        squares.prefetch(cross, t + 1)
+        prefetch(cross, t + 1)
         evaluate(functions[_NOISE, 0], theta, row, table, noise, size)
         for j in range(0, narrow, LANES):
             for i in range(size):
@@ -121,14 +122,14 @@ def _filter(problem: Any, records: Any, outlook: Any, scratch: Any, terms: Float
         for k in range(m):
             for j in range(m):
                 variance[k, j] += outcome[m + k * m + j]
-        squares.prefetch(predicted, t + 1)
+        prefetch(predicted, t + 1)
         terms[t] = steps.whiten(row, outcome, measured, variance, factor, solved[t])
         # An overflow must end the filter even where nothing is observed.
         if not (magnitude < math.inf and terms[t] > -math.inf):
             terms[t] = -math.inf
             return
-        squares.prefetch(loadings, t + 1)
-        squares.prefetch(solved, t + 1)
+        prefetch(loadings, t + 1)
+        prefetch(solved, t + 1)
         posterior = filtered[t * step]
         steps.update(mean, cov, factor, solved[t], state, posterior)
         if r:
@@ -224,9 +225,9 @@ def _unfilter(
     wide, narrow = len(doubled), border.shape[1]
     for t in range(len(rows) - 1, -1, -1):
         row = rows[t]
-        squares.prefetch(cross, t)
+        prefetch(cross, t)
         _unobserve(problem, t, records, bars, scratch)
-        squares.prefetch(records[PREDICTED], t - 1)
+        prefetch(records[PREDICTED], t - 1)
         if t:
             evaluate(functions[_ADVANCE, 0], theta, row, means[t - 1, 1], ahead, 1)
         else:
@@ -242,8 +243,8 @@ def _unfilter(
             pull_back(address, theta, row, second_table, border_bar, second_bar, theta_bar, r)
         address = functions[_ADVANCE, 1]
         pull_back(address, theta, row, means[t - 1, 1], ahead_bar, state_bar, theta_bar, 1)
-        squares.prefetch(records[_LOADINGS], t - 1)
-        squares.prefetch(records[SOLVED], t - 1)
+        prefetch(records[_LOADINGS], t - 1)
+        prefetch(records[SOLVED], t - 1)
         pull_back(functions[_PROPAGATE, 1], theta, row, cross[t], doubled, square, theta_bar, size)
         squares.transpose(square, turned)
         evaluate(functions[_TRANSPOSED, 0], theta, row, turned, doubled, size)

@@ -6,6 +6,7 @@ Numba's automatic vectoriser gives up on short loops, on reductions and on `exp`
 `padded`.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -98,16 +99,7 @@ def _smaller(builder: Any, left: Any, right: Any) -> Any:
 
 
 def _reduction(combine: Callable[..., Any]) -> Any:
-    def emit(builder: Any, value: Any) -> Any:
-        index = ir.IntType(32)
-        distance = LANES // 2
-        while distance:
-            order = ir.Constant(ir.VectorType(index, LANES), [i ^ distance for i in range(LANES)])
-            value = combine(builder, value, builder.shuffle_vector(value, value, order))
-            distance //= 2
-        return builder.extract_element(value, index(0))
-
-    return _unary(emit, types.float64)
+    return _unary(functools.partial(vector_math.reduce_lanes, combine=combine), types.float64)
 
 
 splat = _unary(lambda builder, value: value)
@@ -120,7 +112,7 @@ absolute = _unary(lambda builder, value: vector_math.intrinsic(builder, "fabs", 
 floor = _unary(lambda builder, value: vector_math.intrinsic(builder, "floor", value))
 maximum = _binary(_larger)
 minimum = _binary(_smaller)
-total = _reduction(lambda builder, left, right: builder.fadd(left, right))
+total = _reduction(ir.IRBuilder.fadd)
 largest = _reduction(_larger)
 smallest = _reduction(_smaller)
 

@@ -4,7 +4,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from pymc_nlfilter.kernels.jit import Floats, inline, routine
@@ -12,7 +11,6 @@ from pymc_nlfilter.kernels.simd import Lanes, load, store
 from pymc_nlfilter.kernels.vector_math import LANES
 
 Tile = tuple[Lanes, Lanes, Lanes, Lanes]
-CACHE_LINE = 8
 
 
 @intrinsic
@@ -28,30 +26,6 @@ def transposed_tile(typing: Any, tile: Any) -> Any:
         return context.make_tuple(builder, tile, rows)
 
     return (tile(tile), lower) if isinstance(tile, types.UniTuple) and len(tile) == LANES else None
-
-
-@intrinsic
-def prefetch_line(typing: Any, array: Any, index: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(array)(context, builder, arguments[0]).data
-        pointer = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        # For reading, into the second-level cache, and as data.
-        values = [pointer, *map(cgutils.int32_t, (0, 2, 1))]
-        prototype = ir.FunctionType(ir.VoidType(), [value.type for value in values])
-        name = "llvm.prefetch.p0"
-        builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), values)
-        return context.get_dummy_value()
-
-    return types.none(array, types.int64), lower
-
-
-@inline
-def prefetch(records: Floats, period: int) -> None:
-    """Ask for a period's matrix early: the processor does not foresee reads down its columns."""
-    size = records.shape[1] * records.shape[2]
-    if 0 <= period < len(records):
-        for i in range(period * size, (period + 1) * size, CACHE_LINE):
-            prefetch_line(records, i)
 
 
 @inline

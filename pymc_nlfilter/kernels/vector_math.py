@@ -7,7 +7,7 @@ generated model functions both use them.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,16 @@ def _bits(value: int) -> ir.Constant:
 def broadcast(builder: ir.IRBuilder, scalar: Any) -> Any:
     first = builder.insert_element(ir.Constant(VECTOR, None), scalar, _INDEX(0))
     return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INDEX, LANES), None))
+
+
+def reduce_lanes(builder: ir.IRBuilder, vector: Any, combine: Callable[..., Any]) -> Any:
+    """All lanes combined into a double, by `combine(builder, left, right)` on vectors."""
+    distance = LANES // 2
+    while distance:
+        order = ir.Constant(ir.VectorType(_INDEX, LANES), [i ^ distance for i in range(LANES)])
+        vector = combine(builder, vector, builder.shuffle_vector(vector, vector, order))
+        distance //= 2
+    return builder.extract_element(vector, _INDEX(0))
 
 
 def intrinsic(builder: ir.IRBuilder, name: str, *arguments: Any) -> Any:

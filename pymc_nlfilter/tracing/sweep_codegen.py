@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
 
 from pymc_nlfilter.kernels import cache, vector_math
 from pymc_nlfilter.kernels.jit import source_digest
+from pymc_nlfilter.kernels.prefetching import CACHE_LINE, emit_prefetch
 from pymc_nlfilter.kernels.vector_math import DOUBLE, LANES, VECTOR
 from pymc_nlfilter.tracing.codegen import new_function, operation
 from pymc_nlfilter.tracing.expression import POINT, Instruction
@@ -22,9 +22,9 @@ from pymc_nlfilter.tracing.expression import POINT, Instruction
 ARRAYS = ("theta", "row", "constants", "noise", "given", "result", "work")
 DIFFERENTIABLE = ARRAYS[-3:]
 _COTANGENTS = tuple(f"{array}_bar" for array in ("theta", *DIFFERENTIABLE))
-_INTEGER, _LANE = ir.IntType(64), ir.IntType(32)
-# Doubles in a cache line, and how many periods ahead at most how many lines are fetched.
-_LINE, _AHEAD, _MOST_LINES = 8, 3, 64
+_INTEGER = ir.IntType(64)
+# How many periods ahead at most how many cache lines are fetched.
+_AHEAD, _MOST_LINES = 3, 64
 
 # The value of a symbol: "array@lag", the column, and what it depends on.
 Place = tuple[str, int, int]
@@ -91,16 +91,13 @@ def _lines(blocks: tuple[Block, ...], array: str) -> list[int]:
         for place in places + [store[0] for store in block.stores]:
             if locate(place)[0] == array:
                 end = place[1] + (block.lanes if _has_lanes(place) else 1)
-                lines.update(range(place[1] // _LINE, -(-end // _LINE)))
+                lines.update(range(place[1] // CACHE_LINE, -(-end // CACHE_LINE)))
     return sorted(lines)
 
 
 def _prefetch(builder: ir.IRBuilder, row: Any, lines: list[int]) -> None:
-    """Tapes outgrow the cache, and the processor does not foresee rows taken in reverse."""
-    prototype = ir.FunctionType(ir.VoidType(), [row.type, _LANE, _LANE, _LANE])
-    prefetch = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
     for line in lines[:_MOST_LINES]:
-        builder.call(prefetch, [builder.gep(row, [_INTEGER(line * _LINE)]), *map(_LANE, (0, 3, 1))])
+        emit_prefetch(builder, builder.gep(row, [_INTEGER(line * CACHE_LINE)]), level=1)
 
 
 @contextlib.contextmanager
@@ -182,15 +179,9 @@ class _BlockWriter:
                 node.add_incoming(zero, entry)
                 node.add_incoming(sums[place], builder.block)
         for place, adds in summed:
-            self._store(place, self._total(sums[place]), adds)
-
-    def _total(self, vector: Any) -> Any:
-        distance = LANES // 2
-        while distance:
-            order = ir.Constant(ir.VectorType(_LANE, LANES), [i ^ distance for i in range(LANES)])
-            vector = self.builder.fadd(vector, self.builder.shuffle_vector(vector, vector, order))
-            distance //= 2
-        return self.builder.extract_element(vector, _LANE(0))
+            self._store(
+                place, vector_math.reduce_lanes(builder, sums[place], ir.IRBuilder.fadd), adds
+            )
 
     def _pointer(self, place: Place, kind: Any) -> Any:
         builder, (array, lag, column) = self.builder, locate(place)
