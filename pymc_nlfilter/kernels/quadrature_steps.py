@@ -226,9 +226,8 @@ def spread_banded(work: Scratch, sources: int, origin: float, spacing: float, co
                 store(lanes, slot, load(lanes, slot) + weight * simd.exp(-0.5 * there * there))
     store(lanes, count * LANES, 0)
     for j in range(0, count, LANES):
-        at = j * LANES
-        a, b = load(lanes, at), load(lanes, at + LANES)
-        c, d = load(lanes, at + 2 * LANES), load(lanes, at + 3 * LANES)
+        a, b = load(lanes, j * LANES), load(lanes, (j + 1) * LANES)
+        c, d = load(lanes, (j + 2) * LANES), load(lanes, (j + 3) * LANES)
         store(work.predicted, j, simd.totals(a, b, c, d))
 
 

@@ -136,7 +136,7 @@ def product(typing: Any, operands: Any, top: Any, rows: Any, inner: Any, columns
             starts = [builder.gep(matrix[0], [start]) for matrix in (right, out, base)]
             starts[-1] = builder.select(has_base, starts[-1], starts[-1].type(None))
             steps = *left[1:], right[1], out[1], base[1]
-            builder.call(function, _Panel(left[0], *starts, inner, rows, *steps, weight))
+            builder.call(function, [left[0], *starts, inner, rows, *steps, weight])
         return context.get_dummy_value()
 
     return types.none(operands, *[types.int64] * 4), lower

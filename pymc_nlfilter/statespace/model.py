@@ -10,9 +10,7 @@ import xarray as xr
 from pymc_nlfilter.errors import DataError, ModelError, require_count
 from pymc_nlfilter.kernels.jit import Floats
 from pymc_nlfilter.statespace import data
-from pymc_nlfilter.statespace.distribution import (
-    Distribution,
-)
+from pymc_nlfilter.statespace.distribution import Distribution
 from pymc_nlfilter.statespace.functions import Tracer, names_of
 from pymc_nlfilter.statespace.initial import UNDEFINED_START
 from pymc_nlfilter.statespace.parameters import parameter_values
