@@ -9,9 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_nlfilter.filters.densities import describing_function
-from pymc_nlfilter.filters.engine import (
-    FilterFailure,
-)
+from pymc_nlfilter.filters.engine import FilterFailure
 from pymc_nlfilter.filters.particle_schemes import Marginalised, Scheme, kernel_functions
 from pymc_nlfilter.kernels import particle, particle_paths
 from pymc_nlfilter.kernels.clouds import describe_clouds
