@@ -16,13 +16,13 @@ Tapes are kept for the adjoint while they are small. Otherwise it computes each 
 import math
 
 import numpy as np
-from numba import types
+from numba import carray, types
 
 from pymc_nlfilter.kernels import random
-from pymc_nlfilter.kernels.calls import caller
+from pymc_nlfilter.kernels.calls import caller, pointer
 from pymc_nlfilter.kernels.clouds import is_observed
-from pymc_nlfilter.kernels.jit import Floats, Integers, inline, kernel, routine
-from pymc_nlfilter.kernels.simd import padded
+from pymc_nlfilter.kernels.jit import Floats, Integers, allocating, inline, kernel, routine
+from pymc_nlfilter.kernels.simd import load, padded, total
 from pymc_nlfilter.kernels.sweeps import run
 from pymc_nlfilter.kernels.vector_math import LANES
 
@@ -35,8 +35,9 @@ START_WIDTH, PLACEMENT_WIDTH, FIT_WIDTH, DRAW_WIDTH, NOISE_WIDTH, KALMAN_SIZES =
 BATCH = 5 * LANES
 # 28 MB. Above 32 MB every call gets fresh pages, which cost more than the arithmetic they save.
 _MOST_KEPT = 3_500_000
-# Where log weights are this far apart, a draw with a slope this steep counts as impossible.
-_WILD_GAP, _STEEPEST = 300.0, 1e100
+# Where log weights are this far apart, or nodes this far out, an exponential may have overflowed in
+# the gradient alone. It is then taken with the value, and a slope this steep counts as impossible.
+_WILD_GAP, _WILD_NODE, _STEEPEST = 300.0, 20.0, 1e100
 
 # (task, functions, sizes, theta, rows, tape, tape_bar, log weights or their cotangents, theta_bar)
 _vector, _matrix = types.float64[::1], types.float64[:, ::1]
@@ -62,7 +63,7 @@ def _informative(rows: Floats, series: int) -> int:
     return periods
 
 
-@kernel
+@allocating
 def _layout(sizes: Integers, periods: int) -> Integers:
     """For log weights, placements, fit tapes, draw tapes and noise: how many the workspace has,
     the length of each, and where they end."""
@@ -84,13 +85,13 @@ def _layout(sizes: Integers, periods: int) -> Integers:
     return layout
 
 
-@kernel
+@allocating
 def _part(workspace: Floats, entry: Integers) -> Floats:
     count, length, end = entry[0], entry[1], entry[2]
-    return workspace[end - count * length : end].reshape((count, length))
+    return carray(pointer(workspace, end - count * length), (count, length), np.float64)
 
 
-@kernel
+@allocating
 def _kalman(
     problem: Problem, task: int, tape: Floats, tape_bar: Floats, weights: Floats, theta_bar: Floats
 ) -> None:
@@ -120,7 +121,7 @@ def _run_adjoint(
     run(functions[step, 1], len(rows), (theta, rows, constants) + tapes + bars)  # noqa: RUF005
 
 
-@kernel
+@allocating
 def _refit(problem: Problem, placement: Floats, tape: Floats) -> None:
     functions, sizes, _, _, rows = problem
     for i in range(len(tape) - sizes[FIT_WIDTH], len(tape)):
@@ -185,7 +186,7 @@ def _estimate(log_weights: Floats, draws: int, corrects_bias: int, slopes: Float
     return top + math.log(mass / draws) + 0.5 * factor * (squares - 1 / draws)
 
 
-@kernel
+@allocating
 def _draws_adjoint(
     problem: Problem,
     workspace: Floats,
@@ -212,7 +213,7 @@ def _draws_adjoint(
         )
 
 
-@kernel
+@allocating
 def _fit_adjoint(
     problem: Problem, placements: Floats, tapes: Floats, tape_bar: Floats, theta_bar: Floats
 ) -> None:
@@ -255,6 +256,10 @@ def adjoint(
     if periods == 0:
         return
     problem, layout = (functions, sizes, settings, theta, rows[:periods]), _layout(sizes, periods)
+    if workspace[-1]:
+        for i in range(len(theta)):
+            theta_bar[i, 0] += terms_bar[0] * workspace[layout[4, 2] + i]
+        return
     slopes, density_bar = np.zeros(layout[0, 2]), np.zeros(layout[2, 1])
     _estimate(workspace, sizes[DRAWS], sizes[CORRECTS_BIAS], slopes)
     for j in range(len(slopes)):
@@ -265,8 +270,11 @@ def adjoint(
 
 
 @inline
-def _is_wild(log_weights: Floats, draws: int) -> bool:
+def _is_wild(log_weights: Floats, draws: int, placements: Floats, length: int) -> bool:
     found = False
+    for iteration in range(len(placements)):
+        for i in range(length):
+            found |= not abs(placements[iteration, i]) < _WILD_NODE
     for j in range(draws):
         found |= not abs(log_weights[j] - log_weights[0]) < _WILD_GAP
     return found
@@ -276,25 +284,31 @@ def _is_wild(log_weights: Floats, draws: int) -> bool:
 def forward(
     functions: Integers, sizes: Integers, settings: Floats, theta: Floats, rows: Floats
 ) -> tuple[Floats, Floats]:
-    """The estimate is the first term. The workspace starts with the log weights."""
+    """The estimate is the first term. The workspace starts with the log weights, and ends with room
+    for the gradient and with whether that is there."""
     terms, periods = np.zeros(len(rows)), _informative(rows, sizes[SERIES])
     if periods == 0:
         return terms, terms
     problem, layout = (functions, sizes, settings, theta, rows[:periods]), _layout(sizes, periods)
-    workspace = np.empty(layout[4, 2])
+    workspace = np.empty(layout[4, 2] + len(theta) + 1)
+    workspace[-1] = False
     log_weights, fits = _part(workspace, layout[0]), _part(workspace, layout[2])
     tapes, noise = _part(workspace, layout[3]), _part(workspace, layout[4])
     if len(tapes) == 0:
         tapes, noise = np.empty((1, layout[3, 1])), np.empty((1, layout[4, 1]))
-    fit(problem, _part(workspace, layout[1]), fits)
+    placements = _part(workspace, layout[1])
+    fit(problem, placements, fits)
     for batch in range(len(log_weights)):
         slot = batch % len(tapes)
         draw(problem, fits[-1], batch, noise[slot], tapes[slot], log_weights[batch])
     terms[0] = _estimate(workspace, sizes[DRAWS], sizes[CORRECTS_BIAS], np.empty(sizes[DRAWS]))
-    if abs(terms[0]) < math.inf and _is_wild(workspace, sizes[DRAWS]):
-        # Nothing else shows that the fit has run away, and its derivative may then overflow.
-        theta_bar = np.zeros((len(theta), LANES))
-        adjoint(functions, sizes, settings, theta, rows, workspace, np.ones(1), theta_bar)
-        for slope in theta_bar.flat:
-            terms[0] = terms[0] if abs(slope) < _STEEPEST else -math.inf
+    is_wild = _is_wild(workspace, sizes[DRAWS], placements, periods * sizes[PLACEMENT_WIDTH])
+    if not (is_wild and abs(terms[0]) < math.inf):
+        return terms, workspace
+    theta_bar = np.zeros((len(theta), LANES))
+    adjoint(functions, sizes, settings, theta, rows, workspace, np.ones(1), theta_bar)
+    for i in range(len(theta)):
+        workspace[layout[4, 2] + i] = slope = total(load(theta_bar, i * LANES))
+        terms[0] = terms[0] if abs(slope) < _STEEPEST else -math.inf
+    workspace[-1] = True
     return terms, workspace

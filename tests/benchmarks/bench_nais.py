@@ -24,7 +24,8 @@ def ucsv(p):
 def our_noise(y):
     """(periods, 2, draws)."""
     model, data = bind(ucsv(POINT), y, None)
-    workspace = nlf.NAIS()._engine(model).likelihood.value([], data.rows)[1]
+    likelihood = nlf.NAIS()._engine(model).likelihood
+    workspace = likelihood.value([], data.rows)[1][: -likelihood.program.n_theta - 1]
     noise = workspace[-(len(y) + 1) * 2 * DRAWS :].reshape(-1, len(y) + 1, 2, nais.BATCH)
     return noise[:, :-1].transpose(1, 2, 0, 3).reshape(len(y), 2, DRAWS)
 

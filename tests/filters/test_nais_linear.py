@@ -221,6 +221,23 @@ def test_hostile_parameters(in_loops, looped):
     check_hostile(nlf.NAIS(draws=20), ucsv, NEAR_MAXIMUM, inflation()[:20], examples=150)
 
 
+@pytest.mark.hostile
+def test_a_finite_value_has_a_finite_gradient_where_the_volatilities_overflow():
+    function = objective(nlf.NAIS(draws=20), ucsv, 2, inflation()[:20])
+    results = [function(p) for p in 10 ** np.random.default_rng(0).uniform(0, 4, (500, 2))]
+    assert sum(np.isfinite(value) for value, _ in results) > 100
+    assert all(np.isfinite(gradient).all() for _, gradient in results)
+
+
+def test_the_gradient_that_is_taken_with_the_value():
+    """Log variances this high look like an overflow to the kernel."""
+
+    def build(p):
+        return nlf.models.ucsv(p[0], p[1], phi_cycle=0.9, phi_trend=0.9, mu_cycle=25, mu_trend=24)
+
+    check_gradient(nlf.NAIS(draws=20), build, [0.3, 0.2], 1e5 * inflation()[:20])
+
+
 def test_fits():
     y = inflation()[120:]
     with pm.Model():
