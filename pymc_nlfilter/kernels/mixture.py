@@ -15,7 +15,7 @@ from pymc_nlfilter.kernels import mixture_steps as steps
 from pymc_nlfilter.kernels import mixture_weights as weights
 from pymc_nlfilter.kernels.calls import evaluate, pull_back
 from pymc_nlfilter.kernels.clouds import is_observed
-from pymc_nlfilter.kernels.jit import Floats, Integers, inline, kernel, routine
+from pymc_nlfilter.kernels.jit import Floats, Integers, allocating, inline, kernel, routine
 
 # Places in `sizes`. The extra coordinates of the prediction's rule are shocks.
 STATES, SERIES, COMPONENTS, EXTRA, PREDICT_WIDTH, UPDATE_WIDTH = range(6)
@@ -38,7 +38,7 @@ def records(sizes: Integers, periods: int, workspace: Floats) -> tuple[Floats, F
     return workspace[middle:].reshape((-1, 3, n + 1, n)), workspace[1:middle].reshape((-1, 4))
 
 
-@kernel
+@allocating
 def _scratch(n: int, predicting: Floats, updating: Floats) -> tuple[Floats, ...]:
     """Room for each rule's points and for the model's values there. The shocks' rows are set."""
     wide, narrow = predicting.shape[1], updating.shape[1]

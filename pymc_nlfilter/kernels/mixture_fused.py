@@ -19,12 +19,13 @@ import math
 from typing import Any
 
 import numpy as np
+from numba import carray
 
 from pymc_nlfilter.kernels import mixture_weights as weights
 from pymc_nlfilter.kernels import simd
-from pymc_nlfilter.kernels.calls import evaluate, pull_back
+from pymc_nlfilter.kernels.calls import evaluate, pointer, pull_back
 from pymc_nlfilter.kernels.clouds import is_observed
-from pymc_nlfilter.kernels.jit import Floats, Integers, inline, kernel, routine
+from pymc_nlfilter.kernels.jit import Floats, Integers, allocating, inline, kernel, routine
 from pymc_nlfilter.kernels.prefetching import prefetch
 from pymc_nlfilter.kernels.simd import load, store
 from pymc_nlfilter.kernels.vector_math import LANES
@@ -52,12 +53,13 @@ def _stretch(periods: int) -> int:
     return _vectors(periods - min(periods // 16, 256))
 
 
-@kernel
+@allocating
 def _views(sizes: Integers, workspace: Floats) -> tuple[Floats, Floats]:
     """The numbers of `mixture_weights`, and the records."""
-    middle = LANES + 4 * LANES * int(workspace[_ROOM])
-    numbers, records = workspace[LANES:middle], workspace[middle:]
-    return numbers.reshape((-1, 4)), records.reshape((-1, sizes[HEIGHT], LANES))
+    room = int(workspace[_ROOM])
+    numbers = carray(pointer(workspace, LANES), (room * LANES, 4), np.float64)
+    start = pointer(workspace, LANES + numbers.size)
+    return numbers, carray(start, (room, sizes[HEIGHT], LANES), np.float64)
 
 
 @inline
@@ -236,7 +238,7 @@ def _reverse_components(
             pull_back(address, theta, row, record, outputs, own, theta_bar, LANES)
 
 
-@kernel
+@allocating
 def _gradient(problem: Any, workspace: Floats) -> Floats:
     _, sizes, theta, rows, _ = problem
     start, steps = int(workspace[_UNMERGED]), int(workspace[_STEPS])
@@ -268,11 +270,11 @@ def adjoint(
     terms_bar: Floats,
     theta_bar: Floats,
 ) -> None:
-    for address in functions[:2, 1]:
-        problem = address, sizes, theta, rows, terms_bar
+    for function in range(2):
+        problem = functions[function, 1], sizes, theta, rows, terms_bar
         gradient, is_finite = _gradient(problem, workspace), True
-        for slope in gradient.flat:
-            is_finite &= abs(slope) < math.inf
+        for i in range(0, gradient.size, LANES):
+            is_finite &= abs(simd.total(load(gradient, i))) < math.inf
         if is_finite:
             break
     for i in range(0, gradient.size, LANES):

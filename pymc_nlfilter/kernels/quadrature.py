@@ -183,7 +183,9 @@ def forward(
 ) -> tuple[Floats, Floats]:
     problem, periods = Problem(functions, sizes, settings, theta, rows), len(rows)
     limit = 2 * math.pi**2 / math.log(2 * max(periods, 1000) / _PLANNED_ERROR)
-    terms, bounds = np.empty(periods), np.full(periods, np.inf)
+    terms, bounds = np.empty(periods), np.empty(periods)
+    for t in range(periods):
+        bounds[t] = math.inf
     depth = _BASE_DEPTH + math.log(max(periods, 3000))
     room = max(120, sizes[FIXED] + LANES) * periods + 4096
     header, most = 1 + len(theta) * LANES + periods * RECORD, max(_MOST_MASSES, room)
@@ -195,7 +197,8 @@ def forward(
             grids[t, BOUND] = bounds[t]
         status = ahead.sweep(problem, steps.scratch(), depth, limit, grids, masses, terms)
         if status == ahead.DONE and not sizes[FIXED]:
-            gradient[:] = 0.0
+            for i in range(0, gradient.size, LANES):
+                store(gradient, i, 0.0)
             status = backward(problem, workspace, np.empty(0), gradient, limit, np.empty((0, 2)))
             terms[-1] = terms[-1] if status == ahead.DONE else -math.inf
         if status == ahead.COARSE:

@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_nlfilter.kernels import simd
 from pymc_nlfilter.kernels.calls import evaluate, pull_back
-from pymc_nlfilter.kernels.jit import Floats, Integers, inline, kernel, routine
+from pymc_nlfilter.kernels.jit import Floats, Integers, allocating, inline, routine
 from pymc_nlfilter.kernels.simd import Lanes, load, splat, store, where_positive
 from pymc_nlfilter.kernels.vector_math import LANES
 
@@ -65,7 +65,7 @@ class Scratch(NamedTuple):
     probe: Floats  # m and s at one vector of points
 
 
-@kernel
+@allocating
 def scratch() -> Scratch:
     # Pages are not touched until a grid needs them. The odd size spreads rows over cache sets.
     n = MOST_NODES + 17 * LANES

@@ -25,7 +25,7 @@ _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
 _INTRINSICS = {"abs": "fabs", "round": "rint"} | {n: n for n in ("sqrt", "floor", "ceil", "trunc")}
 # Code that compiles faster than this is not worth a file.
-_CACHE_ABOVE_SECONDS = 0.25
+_CACHE_ABOVE_SECONDS = 0.04
 _LONGEST_BLOCK = 500
 
 
