@@ -113,7 +113,7 @@ class UKF(_SigmaPointFilter):
             raise ValueError(f"alpha must be positive, not {self.alpha}.")
 
     def _refusal(self, model: TracedModel) -> str | None:
-        if (n := len(model.states)) + self.kappa <= 0:
+        if (n := model.n_essential or len(model.states)) + self.kappa <= 0:
             return f"with {n} states it needs kappa above {-n}"
         return super()._refusal(model)
 

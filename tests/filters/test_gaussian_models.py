@@ -132,6 +132,16 @@ def test_bad_settings_are_named(kind, settings):
         kind(**settings)
 
 
+def test_kappa_is_judged_without_the_states_that_only_results_show():
+    model = nlf.dsge.parse_mod(
+        "var x y z; varexo e; model; x = 0.5*x(-1) + e; y = exp(x); z = 2*y; end; varobs y;"
+    )
+    ssm, filter = model.state_space(2, {"stderr_e": 0.1, "stderr_y": 0.1}), nlf.UKF(kappa=-4)
+    for method in (filter.loglik, filter.filter):
+        with pytest.raises(nlf.UnsupportedModelError, match="kappa above -2"):
+            method(ssm, [1.0, 1.1])
+
+
 def test_requests_that_cannot_work_are_refused():
     with pytest.raises(nlf.UnsupportedModelError, match="kappa above -1"):
         nlf.UKF(kappa=-1).loglik(observed_as(lambda x: x), [1.0])
