@@ -1,1 +1,1 @@
-"""The public filter classes, the Op that holds their likelihoods, and its back ends."""
+"""The public filter classes, the Op that holds their likelihoods, and their results."""

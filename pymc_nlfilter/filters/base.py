@@ -42,14 +42,15 @@ class Filter(abc.ABC):
         """Warn if this filter, though it can run, is a poor choice for the model."""
 
     def _engine(self, model: TracedModel) -> Engine:
-        if self not in model.engines:
-            if reason := self._refusal(model):
-                able = ", ".join(able_filters(model)) or "none"
-                raise UnsupportedModelError(
-                    f"{self} cannot handle this model: {reason}. Filters that can: {able}."
-                )
-            model.engines[self] = self._build(model.detached)
-        return model.engines[self]
+        return model.once(self, self._build_or_refuse)
+
+    def _build_or_refuse(self, model: TracedModel) -> Engine:
+        if reason := self._refusal(model):
+            able = ", ".join(able_filters(model)) or "none"
+            raise UnsupportedModelError(
+                f"{self} cannot handle this model: {reason}. Filters that can: {able}."
+            )
+        return self._build(model)
 
     def _bind(
         self, ssm: Model, y: Any, inputs: Any, *, for_results: bool = False

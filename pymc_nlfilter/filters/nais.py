@@ -136,10 +136,9 @@ class NAIS(Filter):
 
     def _build(self, model: TracedModel) -> Engine:
         target = target_of(model)
-        key = Scheme, self.nodes, self._uses_scores(target)
-        if key not in model.engines:
-            model.engines[key] = Scheme(target, *key[1:])
-        return NaisEngine(self, target, model.engines[key])
+        options = self.nodes, self._uses_scores(target)
+        scheme = model.once((Scheme, *options), lambda _: Scheme(target, *options))
+        return NaisEngine(self, target, scheme)
 
     def _complaint(self, diagnostics: Mapping[str, Any]) -> str | None:
         ess, k, error = (float(diagnostics[name]) for name in ("ess", "pareto_k", "loglik_se"))

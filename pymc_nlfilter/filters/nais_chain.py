@@ -31,8 +31,8 @@ from pymc_nlfilter.tracing.expression import (
     substitute,
     total,
 )
-from pymc_nlfilter.tracing.matrices import gram, identity, matmul, sandwich, symmetric
-from pymc_nlfilter.tracing.sweeps import Stage, Tape, from_lower, moved_to, shifted
+from pymc_nlfilter.tracing.matrices import from_lower, gram, identity, matmul, sandwich, symmetric
+from pymc_nlfilter.tracing.sweeps import Stage, Tape, moved_to, shifted
 
 # The floor of a tilt's precision, relative to the nodes' own precision.
 _FLOOR = 0.005

@@ -129,14 +129,11 @@ class _Sampler:
         """A path of the linear states, their means and covariances, for up to a batch of draws."""
         target, count = self._target, drivers.shape[-1]
         assert isinstance(target, KalmanTarget)
-        if LinearSmoother not in target.model.engines:
-            target.model.engines[LinearSmoother] = LinearSmoother(target)
+        smoother = target.model.once(LinearSmoother, lambda _: LinearSmoother(target))
         shape = len(self._rows), len(target.system.x), BATCH
         normals = np.zeros(shape) if rng is None else rng.standard_normal(shape)
         drivers = np.take(drivers, np.arange(BATCH), axis=-1, mode="clip")
-        results = target.model.engines[LinearSmoother](
-            self._parameters, self._rows, drivers, normals
-        )
+        results = smoother(self._parameters, self._rows, drivers, normals)
         return [result[..., :count] for result in results]
 
     def moments(self, latent: Floats, weights: Floats) -> tuple[Floats, Floats]:

@@ -13,16 +13,8 @@ from pymc_nlfilter.kernels.nais import BATCH
 from pymc_nlfilter.kernels.vector_math import LANES
 from pymc_nlfilter.tracing.calculus import lean_pullback
 from pymc_nlfilter.tracing.expression import ZERO, Exprs, as_exprs, substitute
-from pymc_nlfilter.tracing.matrices import matmul
-from pymc_nlfilter.tracing.sweeps import (
-    Routine,
-    Stage,
-    Sweep,
-    Tape,
-    column_of,
-    lower_of,
-    shifted,
-)
+from pymc_nlfilter.tracing.matrices import lower_of, matmul
+from pymc_nlfilter.tracing.sweeps import Routine, Stage, Sweep, Tape, column_of, shifted
 
 
 class Scheme:

@@ -9,17 +9,8 @@ from pymc_nlfilter.kernels.nais import BATCH
 from pymc_nlfilter.kernels.sweeps import run_forward
 from pymc_nlfilter.tracing.calculus import jacobian
 from pymc_nlfilter.tracing.expression import elementwise, select, substitute
-from pymc_nlfilter.tracing.matrices import sandwich
-from pymc_nlfilter.tracing.sweeps import (
-    Routine,
-    Stage,
-    Sweep,
-    SweepProgram,
-    Tape,
-    from_lower,
-    lower_of,
-    shifted,
-)
+from pymc_nlfilter.tracing.matrices import from_lower, lower_of, sandwich
+from pymc_nlfilter.tracing.sweeps import Routine, Stage, Sweep, SweepProgram, Tape, shifted
 
 
 class LinearSmoother:

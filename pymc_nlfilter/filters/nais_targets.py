@@ -25,8 +25,7 @@ from pymc_nlfilter.tracing.expression import (
     symbols_in,
     total,
 )
-from pymc_nlfilter.tracing.matrices import cholesky, matmul, pattern
-from pymc_nlfilter.tracing.sweeps import from_lower, lower_of
+from pymc_nlfilter.tracing.matrices import cholesky, from_lower, lower_of, matmul, pattern
 
 _EXPONENTIALS = frozenset({"exp", "expm1", "expit", "softplus", "sinh", "cosh", "tanh"})
 # Up to this many latent states are fitted together, whatever their structure.
@@ -234,7 +233,4 @@ class KalmanTarget(Target):
 
 
 def target_of(model: TracedModel) -> Target:
-    if Target not in model.engines:
-        kind = KalmanTarget if isinstance(model.structure, DrivenSystem) else Target
-        model.engines[Target] = kind(model.detached)
-    return model.engines[Target]
+    return model.once(Target, KalmanTarget if isinstance(model.structure, DrivenSystem) else Target)

@@ -66,12 +66,12 @@ class Particle(Filter):
         )
 
     def _build(self, model: TracedModel) -> Engine:
-        key = Programs, self.proposal
-        if key not in model.engines:
-            is_linear = isinstance(model.structure, DrivenSystem)
-            scheme = Marginalised(model) if is_linear else Sampled(model, self._guides(model))
-            model.engines[key] = Programs(scheme)
-        return ParticleEngine(model.engines[key], self.particles, self.random_seed)
+        programs = model.once((Programs, self.proposal), self._programs)
+        return ParticleEngine(programs, self.particles, self.random_seed)
+
+    def _programs(self, model: TracedModel) -> Programs:
+        is_linear = isinstance(model.structure, DrivenSystem)
+        return Programs(Marginalised(model) if is_linear else Sampled(model, self._guides(model)))
 
     def _guides(self, model: TracedModel) -> bool:
         if self.proposal != "auto":

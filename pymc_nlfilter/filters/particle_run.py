@@ -11,7 +11,8 @@ import numpy as np
 from pymc_nlfilter.filters.densities import describing_function
 from pymc_nlfilter.filters.engine import FilterFailure
 from pymc_nlfilter.filters.particle_schemes import Marginalised, Scheme, kernel_functions
-from pymc_nlfilter.kernels import particle, particle_paths
+from pymc_nlfilter.kernels import particle
+from pymc_nlfilter.kernels.calls import evaluate_columns
 from pymc_nlfilter.kernels.clouds import describe_clouds
 from pymc_nlfilter.kernels.jit import Floats, Integers
 from pymc_nlfilter.kernels.likelihood import LOWEST_TERM
@@ -26,7 +27,7 @@ class BoundProgram:
         self.addresses, self.theta = program.addresses()[:, 0], program.theta(parameters)
 
     def __call__(self, index: int, row: Floats, points: Floats, n_outputs: int) -> Floats:
-        return particle_paths.evaluate_at(self.addresses[index], self.theta, row, points, n_outputs)
+        return evaluate_columns(self.addresses[index], self.theta, row, points, n_outputs)
 
     def describe(self, row: Floats, cloud: Floats, k: int) -> list[Floats]:
         """The observation's predicted mean, covariance and tails, from a `describing_function`."""

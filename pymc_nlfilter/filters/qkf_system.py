@@ -67,9 +67,7 @@ class Blocks:
 
 
 def blocks_of(model: TracedModel) -> Blocks:
-    if Blocks not in model.engines:
-        model.engines[Blocks] = Blocks(model)
-    return model.engines[Blocks]
+    return model.once(Blocks, Blocks)
 
 
 def structure_refusal(model: TracedModel) -> str | None:

@@ -110,8 +110,10 @@ def pointer(typing: Any, vector: Any, index: Any) -> Any:
 
 
 @kernel
-def evaluate_columns(address: int, theta: Floats, points: Floats, n_outputs: int) -> Floats:
-    """A model function that reads no data, at every column of `points`."""
+def evaluate_columns(
+    address: int, theta: Floats, row: Floats, points: Floats, n_outputs: int
+) -> Floats:
+    """A model function at every column of `points`."""
     outputs = np.empty((n_outputs, points.shape[1]))
-    evaluate(address, theta, theta, points, outputs, points.shape[1])
+    evaluate(address, theta, row, points, outputs, points.shape[1])
     return outputs

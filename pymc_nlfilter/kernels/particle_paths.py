@@ -17,14 +17,6 @@ from pymc_nlfilter.kernels.vector_math import LANES
 
 
 @kernel
-def evaluate_at(address: int, theta: Floats, row: Floats, points: Floats, n_outputs: int) -> Floats:
-    """A model function at every column of `points`, which are a whole number of vectors."""
-    outputs = np.empty((n_outputs, points.shape[1]))
-    evaluate(address, theta, row, points, outputs, points.shape[1])
-    return outputs
-
-
-@kernel
 def moments(points: Floats, weights: Floats, n: int) -> tuple[Floats, Floats]:
     """The mean of each row and the covariance of the first n. Columns of no weight may be NaN."""
     mean, cov, capacity = np.empty(len(points)), np.empty((n, n)), len(weights)

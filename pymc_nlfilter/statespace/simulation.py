@@ -80,9 +80,7 @@ class Simulator:
 
 
 def simulator(model: TracedModel) -> Simulator:
-    if Simulator not in model.engines:
-        model.engines[Simulator] = Simulator(model)
-    return model.engines[Simulator]
+    return model.once(Simulator, Simulator)
 
 
 def owners(n_vectors: int, draws: int) -> Integers:

@@ -78,6 +78,4 @@ class SinglePath:
 
 
 def single_path(model: TracedModel) -> SinglePath:
-    if SinglePath not in model.engines:
-        model.engines[SinglePath] = SinglePath(model)
-    return model.engines[SinglePath]
+    return model.once(SinglePath, SinglePath)

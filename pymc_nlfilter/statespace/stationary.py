@@ -51,7 +51,8 @@ def stationary_moments(
     else:
         n, inputs = len(a), pt.concatenate([intercept, transition.ravel(), noise.ravel()])
         moments = scalarize(_doubling(n)(inputs, np.zeros((n * (n + 3) // 2, 1)))[0])
-        exists, mean, cov = moments[0] > -math.inf, moments[:n], _from_triangle(moments[n:])
+        exists, mean = moments[0] > -math.inf, moments[:n]
+        cov = matrices.from_lower(moments[n:], n, symmetric=True)
     return mean, nan_unless(exists, cov)
 
 
@@ -82,20 +83,14 @@ def _by_substitution(c: Exprs, a: Exprs, q: Exprs) -> tuple[Expr, Exprs, Exprs]:
     return _all(abs(root) < 1 for root in np.diagonal(a)), mean, cov
 
 
-def _from_triangle(entries: Exprs) -> Exprs:
-    n = math.isqrt(2 * len(entries))
-    matrix, (i, j) = np.empty((n, n), dtype=object), np.tril_indices(n)
-    matrix[i, j] = matrix[j, i] = entries
-    return matrix
-
-
 def _by_elimination(c: Exprs, a: Exprs, q: Exprs) -> tuple[Expr, Exprs, Exprs]:
     """One linear system gives the lower triangles of both X and P."""
     n, (i, j) = len(a), np.tril_indices(len(a))
     straight, crossed = a[np.ix_(i, i)] * a[np.ix_(j, j)], a[np.ix_(i, j)] * a[np.ix_(j, i)]
     system = np.eye(len(i)) - straight - crossed * (1.0 * (i != j))
     sides = as_exprs(np.column_stack([np.eye(n)[i, j], q[i, j]]))
-    certificate, cov = map(_from_triangle, matrices.solve(system, sides).T)
+    triangles = matrices.solve(system, sides).T
+    certificate, cov = (matrices.from_lower(t, n, symmetric=True) for t in triangles)
     exists = _all(pivot > 0 for pivot in np.diagonal(matrices.cholesky(certificate)))
     return exists, matrices.solve(np.eye(n) - a, c), cov
 

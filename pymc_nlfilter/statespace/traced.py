@@ -1,8 +1,9 @@
 """A model as scalar expressions: all that a filter needs to know of it."""
 
 import functools
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 from pytensor.graph.basic import Variable
 
@@ -10,6 +11,8 @@ from pymc_nlfilter.statespace.distribution import Distribution
 from pymc_nlfilter.statespace.rows import Row
 from pymc_nlfilter.tracing.calculus import degree, jacobian
 from pymc_nlfilter.tracing.expression import PARAMETER, ZERO, Exprs, substitute, symbols
+
+Product = TypeVar("Product")
 
 
 class Hidden(str):
@@ -67,9 +70,14 @@ class TracedModel:
         return mean, loadings.reshape(len(self.states), len(self.shocks))
 
     @functools.cached_property
-    def engines(self) -> dict[Any, Any]:
-        """What filters have built for this model, so that a second call finds it."""
+    def _built(self) -> dict[Hashable, Any]:
         return {}
+
+    def once(self, key: Hashable, build: Callable[["TracedModel"], Product]) -> Product:
+        """`build(self.detached)`, kept under `key` so that a second call finds it."""
+        if key not in self._built:
+            self._built[key] = build(self.detached)
+        return self._built[key]
 
     @functools.cached_property
     def detached(self) -> "TracedModel":
@@ -77,7 +85,7 @@ class TracedModel:
         if not self.leaves:
             return self
         result = replace(self, leaves=(), for_results=None)
-        result.__dict__["engines"] = self.engines
+        result.__dict__["_built"] = self._built
         return result
 
     def __getstate__(self) -> dict[str, Any]:

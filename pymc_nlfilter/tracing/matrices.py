@@ -36,6 +36,19 @@ def symmetric(matrix: Exprs) -> Exprs:
     return np.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
 
 
+def from_lower(entries: Any, size: int, symmetric: bool = False) -> Exprs:
+    """The inverse of `lower_of`: a lower triangular matrix, or a symmetric one."""
+    matrix, (rows, columns) = zeros(size, size), np.tril_indices(size)
+    matrix[rows, columns] = entries
+    if symmetric:
+        matrix[columns, rows] = entries
+    return matrix
+
+
+def lower_of(matrix: Exprs) -> Exprs:
+    return matrix[np.tril_indices(len(matrix))]
+
+
 def among_seen(cov: Exprs, seen: Exprs) -> Exprs:
     """A covariance with the identity's row and column for each series that was not seen."""
     both_seen = elementwise(lambda a, b: a if a is b else a & b, seen[:, None], seen)

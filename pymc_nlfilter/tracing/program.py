@@ -36,6 +36,7 @@ from pymc_nlfilter.tracing.expression import (
 STRUCTURAL = frozenset(map(constant, (0, 1, -1, 2, 0.5, -0.5, np.inf, -np.inf, np.nan)))
 _QUICK = frozenset({"add", "sub", "mul", "select", "abs", "lt", "le", "eq", "and", "or"})
 _MOST_REPEATED = 20
+_NO_ROW = np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -154,7 +155,7 @@ class Program:
         """Run the prologue."""
         address = self._functions[-1].addresses(False)[0]
         column = np.array(parameters, dtype=float).reshape(self._n_parameters, 1)
-        return evaluate_columns(address, self.constants, column, self.n_theta)[:, 0]
+        return evaluate_columns(address, self.constants, _NO_ROW, column, self.n_theta)[:, 0]
 
 
 class _Compilable:
@@ -219,4 +220,5 @@ class ArrayFunction:
         if start != self._n_inputs:
             raise ValueError(f"The function takes {self._n_inputs} inputs, not {start}.")
         address = codegen.address_of(self._listing)
-        return evaluate_columns(address, self._constants, points, self._n_outputs)[:, :count]
+        outputs = evaluate_columns(address, self._constants, _NO_ROW, points, self._n_outputs)
+        return outputs[:, :count]

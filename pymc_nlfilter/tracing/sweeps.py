@@ -38,6 +38,7 @@ from pymc_nlfilter.tracing.expression import (
     symbols,
     total,
 )
+from pymc_nlfilter.tracing.matrices import from_lower
 from pymc_nlfilter.tracing.program import STRUCTURAL, Function, Program
 from pymc_nlfilter.tracing.sweep_codegen import DIFFERENTIABLE, Block, RoutineListing, locate
 
@@ -97,18 +98,6 @@ class Tape:
     def lower(self, size: int, symmetric: bool = False) -> Exprs:
         """A lower triangular or symmetric matrix of scalars."""
         return from_lower(self.scalars(size * (size + 1) // 2), size, symmetric)
-
-
-def from_lower(entries: Any, size: int, symmetric: bool = False) -> Exprs:
-    matrix, (rows, columns) = as_exprs(np.zeros((size, size))), np.tril_indices(size)
-    matrix[rows, columns] = entries
-    if symmetric:
-        matrix[columns, rows] = entries
-    return matrix
-
-
-def lower_of(matrix: Exprs) -> Exprs:
-    return matrix[np.tril_indices(len(matrix))]
 
 
 @dataclass(frozen=True)

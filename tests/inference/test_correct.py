@@ -75,12 +75,12 @@ def test_noise_is_told_from_a_poor_approximation():
     noisy = nlf.correct(idata, nlf.Particle(16, proposal="bootstrap"), model=model, random_seed=0)
     assert not noisy.reliable
     assert "simulation noise" in noisy.verdict and "Raise particles=" in noisy.verdict
-    engines = len(model["y"].owner.op.model.engines)
+    engines = len(model["y"].owner.op.model._built)
     quiet = nlf.correct(idata, nlf.Particle(1000), model=model, random_seed=0)
     assert quiet.reliable and 0 < quiet.noise < 1
     # With the exact filter as the approximation, the weights are all noise, fresh for each draw.
     assert float(quiet.log_weights.std()) == pytest.approx(quiet.noise, rel=0.3)
-    assert len(model["y"].owner.op.model.engines) <= engines + 2
+    assert len(model["y"].owner.op.model._built) <= engines + 2
 
 
 def test_an_executor_changes_nothing():
