@@ -256,8 +256,8 @@ def _limit(posterior_draws: int | None, most: int = sys.maxsize) -> int:
 
 def able_filters(model: TracedModel) -> list[str]:
     """The public filters that handle a model at their default settings."""
-    for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
-        importlib.import_module(f"{__package__}.{module.name}")
+    for module in pkgutil.walk_packages([str(Path(__file__).parent)], f"{__package__}."):
+        importlib.import_module(module.name)
     found, classes = set(), Filter.__subclasses__()
     while classes:
         kind: Any = classes.pop()

@@ -8,6 +8,7 @@ atomic reference counting: in a step of a few hundred cycles that would dominate
 
 import ast
 import functools
+import importlib.util
 import pickle
 import sys
 from collections.abc import Callable
@@ -30,6 +31,7 @@ from pymc_nlfilter.kernels import cache
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
+_PACKAGE = __name__.partition(".")[0]
 # Only fused multiply-adds are allowed: the other fast-math flags assume away NaN and infinity.
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
@@ -39,16 +41,29 @@ _OPTIONS: dict[str, Any] = {
 
 
 @functools.cache
-def source_digest(module: str) -> str:
-    """A digest of a module and of the kernel modules that it imports, directly or not."""
+def _read(module: str) -> tuple[str, frozenset[str]]:
+    """A digest of a module's source, and the modules of this package that it imports."""
     source = Path(str(sys.modules[module].__file__)).read_text(encoding="utf-8")
-    imported = set()
+    imported: set[str] = set()
     for statement in ast.parse(source).body:
-        if isinstance(statement, ast.ImportFrom) and str(statement.module).startswith(__package__):
-            imported.add(str(statement.module))
-            imported.update(f"{statement.module}.{alias.name}" for alias in statement.names)
-    modules = sorted(imported & set(sys.modules) - {module})
-    return cache.digest(module, source, [source_digest(name) for name in modules])
+        if isinstance(statement, ast.Import):
+            imported.update(alias.name for alias in statement.names)
+        elif isinstance(statement, ast.ImportFrom):
+            relative = "." * statement.level + (statement.module or "")
+            origin = importlib.util.resolve_name(relative, sys.modules[module].__package__)
+            imported.update([origin, *(f"{origin}.{alias.name}" for alias in statement.names)])
+    ours = (name for name in imported if name.partition(".")[0] == _PACKAGE)
+    return cache.digest(module, source), frozenset(name for name in ours if name in sys.modules)
+
+
+@functools.cache
+def source_digest(module: str) -> str:
+    """A digest of a module and of all that it imports from this package, directly or not."""
+    reached, waiting = set(), {module}
+    while waiting:
+        reached |= waiting
+        waiting = {name for known in waiting for name in _read(known)[1]} - reached
+    return cache.digest([_read(name)[0] for name in sorted(reached)])
 
 
 class _KernelCache(NullCache):
