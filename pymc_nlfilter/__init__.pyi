@@ -19,7 +19,7 @@ from .inference.comparison import compare_filters as compare_filters
 from .inference.correction import Correction as Correction
 from .inference.correction import correct as correct
 from .inference.fit import Fit as Fit
-from .inference.many import fit_many as fit_many
+from .inference.many.fits import fit_many as fit_many
 from .inference.point import fit_map as fit_map
 from .inference.point import fit_qml as fit_qml
 from .statespace.conditionally_linear import ConditionallyLinear as ConditionallyLinear

@@ -10,8 +10,8 @@ import xarray as xr
 
 from pymc_nlfilter.errors import require_count
 from pymc_nlfilter.extras import pyplot
-from pymc_nlfilter.kernels.jit import Floats
-from pymc_nlfilter.statespace.data import read
+from pymc_nlfilter.native.jit import Floats
+from pymc_nlfilter.statespace.data.observations import read
 
 __all__ = ["forecast", "impulse_responses", "residuals", "states"]
 

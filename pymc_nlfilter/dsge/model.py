@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from pymc_nlfilter.compiler.program import ArrayFunction
 from pymc_nlfilter.dsge import parameters
+from pymc_nlfilter.dsge.estimation.priors import priors
 from pymc_nlfilter.dsge.parameters import SteadyStateFunction
-from pymc_nlfilter.dsge.priors import priors
 from pymc_nlfilter.dsge.solution import Solution
 from pymc_nlfilter.dsge.solver import Solver
 from pymc_nlfilter.dsge.specification import Skipped, Specification
@@ -15,7 +16,6 @@ from pymc_nlfilter.dsge.state_space import DSGEStateSpace
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.statespace.functions import names_of
 from pymc_nlfilter.statespace.model import Model
-from pymc_nlfilter.tracing.program import ArrayFunction
 
 
 def _checked_order(order: Any) -> int:

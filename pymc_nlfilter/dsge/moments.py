@@ -13,8 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_nlfilter.dsge.perturbation import Policy
-from pymc_nlfilter.tracing.arrays import (
+from pymc_nlfilter.compiler.arrays import (
     Array,
     combination,
     concatenate,
@@ -23,6 +22,7 @@ from pymc_nlfilter.tracing.arrays import (
     fixed_point,
     transform,
 )
+from pymc_nlfilter.dsge.perturbation import Policy
 
 # By regressor, a tensor with a row for each quantity: its weights, or its covariances.
 Blocks = dict[str, Array]

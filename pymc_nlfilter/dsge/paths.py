@@ -4,8 +4,8 @@ import numpy as np
 import scipy.linalg
 
 from pymc_nlfilter.dsge.perturbation import Policy
-from pymc_nlfilter.kernels.jit import Floats
 from pymc_nlfilter.kernels.stein import accumulate
+from pymc_nlfilter.native.jit import Floats
 
 _PERIODS_AT_ONCE = 1024
 

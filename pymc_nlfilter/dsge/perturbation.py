@@ -14,11 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_nlfilter.dsge.expansion import Expansion
-from pymc_nlfilter.dsge.structure import Structure
-from pymc_nlfilter.kernels import saddle_path
-from pymc_nlfilter.kernels.jit import Floats, Integers
-from pymc_nlfilter.tracing.arrays import (
+from pymc_nlfilter.compiler.arrays import (
     Array,
     combination,
     concatenate,
@@ -27,6 +23,10 @@ from pymc_nlfilter.tracing.arrays import (
     fixed_point,
     transform,
 )
+from pymc_nlfilter.dsge.expansion import Expansion
+from pymc_nlfilter.dsge.structure import Structure
+from pymc_nlfilter.kernels import saddle_path
+from pymc_nlfilter.native.jit import Floats, Integers
 
 _SINGULAR = (
     "The equations do not determine every variable at these parameters: their linearisation is "

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
+from pymc_nlfilter.compiler.tape import Tape
 from pymc_nlfilter.dsge import paths
 from pymc_nlfilter.dsge.moments import Stationary
 from pymc_nlfilter.dsge.perturbation import Policy, permutations
 from pymc_nlfilter.dsge.specification import Specification
 from pymc_nlfilter.errors import DataError, ModelError, require_count
-from pymc_nlfilter.kernels.jit import Floats
-from pymc_nlfilter.statespace import data
-from pymc_nlfilter.tracing.tape import Tape
+from pymc_nlfilter.native.jit import Floats
+from pymc_nlfilter.statespace.data import observations
 
 _UNIT_ROOT_ABOVE = 1 - 1e-7
 
@@ -120,7 +120,7 @@ class Solution:
             require_count("shocks, as a number of periods,", shocks)
             draws = np.random.default_rng(random_seed).standard_normal((shocks, len(loadings)))
             return self._frame(paths.realised(self._policy, draws @ loadings.T), None)
-        table = data.read(shocks, "shocks", self._shocks)
+        table = observations.read(shocks, "shocks", self._shocks)
         if table.values.shape[1] != len(loadings) or np.isnan(table.values).any():
             raise DataError(
                 f"shocks must have a row for each period and a column for each of "

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from pymc_nlfilter.compiler.arrays import Array
+from pymc_nlfilter.compiler.tape import Tape
 from pymc_nlfilter.dsge import steady_state
 from pymc_nlfilter.dsge.expansion import Expansion, expand
 from pymc_nlfilter.dsge.perturbation import Policy, perturb
 from pymc_nlfilter.dsge.specification import Specification
 from pymc_nlfilter.dsge.structure import Structure
 from pymc_nlfilter.errors import ModelError
-from pymc_nlfilter.kernels.jit import Floats
+from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.tracing import matrices
-from pymc_nlfilter.tracing.arrays import Array
 from pymc_nlfilter.tracing.expression import (
     PARAMETER,
     Exprs,
@@ -24,7 +25,6 @@ from pymc_nlfilter.tracing.expression import (
     symbols,
     symbols_in,
 )
-from pymc_nlfilter.tracing.tape import Tape
 
 # The largest coefficient tensor, in numbers. A tape needs about forty times as many.
 _LARGEST_TENSOR = 3_000_000

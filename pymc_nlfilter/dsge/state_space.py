@@ -16,10 +16,10 @@ from pymc_nlfilter.dsge.solver import Solver
 from pymc_nlfilter.dsge.system import System, build_system
 from pymc_nlfilter.errors import ModelError, warn
 from pymc_nlfilter.statespace import distribution
+from pymc_nlfilter.statespace.data.rows import Row
 from pymc_nlfilter.statespace.functions import Tracer
 from pymc_nlfilter.statespace.initial import initial_moments
 from pymc_nlfilter.statespace.model import Model
-from pymc_nlfilter.statespace.rows import Row
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.expression import PARAMETER, ZERO, Exprs, substitute, symbols
 from pymc_nlfilter.tracing.matrices import matmul

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from pymc_nlfilter.compiler.arrays import Array
+from pymc_nlfilter.compiler.program import Function
+from pymc_nlfilter.compiler.tape import Tape
 from pymc_nlfilter.dsge.expansion import expand
 from pymc_nlfilter.dsge.specification import Specification
-from pymc_nlfilter.kernels.jit import Floats, Integers
-from pymc_nlfilter.tracing.arrays import Array
+from pymc_nlfilter.native.jit import Floats, Integers
 from pymc_nlfilter.tracing.expression import (
     ZERO,
     Expr,
@@ -17,8 +19,6 @@ from pymc_nlfilter.tracing.expression import (
     substitute,
     total,
 )
-from pymc_nlfilter.tracing.program import Function
-from pymc_nlfilter.tracing.tape import Tape
 
 # A closed form may leave residuals as large as Dynare accepts, or as rounding explains.
 _TOLERANCE, _RELATIVE_TOLERANCE = 1e-5, 1e-10

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pymc_nlfilter.dsge.specification import Specification
-from pymc_nlfilter.kernels.jit import Integers
+from pymc_nlfilter.native.jit import Integers
 from pymc_nlfilter.tracing.calculus import degree
 from pymc_nlfilter.tracing.expression import symbols_in
 

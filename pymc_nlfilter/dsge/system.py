@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_nlfilter.compiler.arrays import Array
+from pymc_nlfilter.compiler.tape import Tape
 from pymc_nlfilter.dsge.moments import AfterStart, Moments, Stationary
 from pymc_nlfilter.dsge.perturbation import Policy, permutations
 from pymc_nlfilter.dsge.solver import Solver, record_loadings
 from pymc_nlfilter.dsge.structure import Structure
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.statespace.traced import Hidden
-from pymc_nlfilter.tracing.arrays import Array
 from pymc_nlfilter.tracing.expression import (
     PARAMETER,
     ZERO,
@@ -30,7 +31,6 @@ from pymc_nlfilter.tracing.expression import (
     total,
 )
 from pymc_nlfilter.tracing.matrices import matmul
-from pymc_nlfilter.tracing.tape import Tape
 
 # Beyond this many coefficients, compiling the transition and its adjoint takes many minutes.
 _MOST_TERMS = 60_000

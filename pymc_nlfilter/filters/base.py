@@ -16,7 +16,7 @@ from pymc_nlfilter.errors import UnsupportedModelError, require_count
 from pymc_nlfilter.filters import forecasts, results
 from pymc_nlfilter.filters.engine import Engine
 from pymc_nlfilter.filters.op import FilterOp
-from pymc_nlfilter.statespace.data import Data, read_inputs, rows_tensor
+from pymc_nlfilter.statespace.data.observations import Data, read_inputs, rows_tensor
 from pymc_nlfilter.statespace.model import Model, bind
 from pymc_nlfilter.statespace.parameters import parameter_values, parameter_vector
 from pymc_nlfilter.statespace.traced import TracedModel

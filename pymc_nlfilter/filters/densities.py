@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from pymc_nlfilter.compiler.program import Function, Program
 from pymc_nlfilter.kernels import clouds
-from pymc_nlfilter.kernels.jit import Floats, Integers
+from pymc_nlfilter.native.jit import Floats, Integers
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.expression import total
-from pymc_nlfilter.tracing.program import Function, Program
 
 
 def density_refusal(model: TracedModel, needs_gaussian_shocks: bool = True) -> str | None:

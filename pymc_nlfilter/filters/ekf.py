@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
+from pymc_nlfilter.compiler.program import Function
 from pymc_nlfilter.errors import require_count
-from pymc_nlfilter.filters.gaussian import GaussianFilter
-from pymc_nlfilter.filters.gaussian_rules import Rule, Transform, linearization, pad
-from pymc_nlfilter.kernels import second_order
+from pymc_nlfilter.filters.gaussian.filter import GaussianFilter
+from pymc_nlfilter.filters.gaussian.kernels import second_order
+from pymc_nlfilter.filters.gaussian.rules import Rule, Transform, linearization, pad
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.calculus import jacobian
 from pymc_nlfilter.tracing.matrices import symmetric
-from pymc_nlfilter.tracing.program import Function
 
 _MOST_SECOND_DERIVATIVES = 150_000
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.kernels import likelihood
-from pymc_nlfilter.kernels.jit import Floats
+from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.statespace.traced import TracedModel
-from pymc_nlfilter.tracing.compiled import CompiledFunction
 
 
 @dataclass

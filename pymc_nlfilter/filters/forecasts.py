@@ -10,11 +10,11 @@ import xarray as xr
 from pymc_nlfilter.errors import DataError, require_count
 from pymc_nlfilter.filters.engine import Engine, FilterFailure
 from pymc_nlfilter.filters.results import failure_error, shares
-from pymc_nlfilter.kernels.jit import Floats
-from pymc_nlfilter.statespace.data import Data, align, check_gaps
+from pymc_nlfilter.native.jit import Floats
+from pymc_nlfilter.statespace.data.observations import Data, align, check_gaps
+from pymc_nlfilter.statespace.data.tables import Table, check_index, following_labels, label
 from pymc_nlfilter.statespace.model import Model, read_observations
 from pymc_nlfilter.statespace.simulation import labelled_paths, simulator, spread
-from pymc_nlfilter.statespace.tables import Table, check_index, following_labels, label
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from pymc_nlfilter.filters.gaussian import GaussianFilter
-from pymc_nlfilter.filters.gaussian_rules import Rule, Transform, linearization
+from pymc_nlfilter.filters.gaussian.filter import GaussianFilter
+from pymc_nlfilter.filters.gaussian.rules import Rule, Transform, linearization
 from pymc_nlfilter.statespace.distribution import EXACT
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.calculus import degree

@@ -19,11 +19,11 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from pymc_nlfilter._compat import draw_with_rng
-from pymc_nlfilter.kernels.jit import Floats
-from pymc_nlfilter.statespace.data import Data, read_inputs, rows_tensor
+from pymc_nlfilter.native.jit import Floats
+from pymc_nlfilter.statespace.data.observations import Data, read_inputs, rows_tensor
+from pymc_nlfilter.statespace.data.rows import lay_out_tensors
 from pymc_nlfilter.statespace.model import Model
 from pymc_nlfilter.statespace.parameters import parameter_vector
-from pymc_nlfilter.statespace.rows import lay_out_tensors
 from pymc_nlfilter.statespace.single_path import single_path
 from pymc_nlfilter.statespace.traced import TracedModel
 

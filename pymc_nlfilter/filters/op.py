@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING
 
-from pymc_nlfilter.statespace.data import Data
+from pymc_nlfilter.compiler.compiled import CompiledFunction
+from pymc_nlfilter.ops.compiled import ValueOp
+from pymc_nlfilter.statespace.data.observations import Data
 from pymc_nlfilter.statespace.traced import TracedModel
-from pymc_nlfilter.tracing.compiled import CompiledFunction
-from pymc_nlfilter.tracing.op import ValueOp
 
 if TYPE_CHECKING:
     from pymc_nlfilter.filters.base import Filter

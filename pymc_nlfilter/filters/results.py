@@ -9,11 +9,11 @@ import xarray as xr
 
 from pymc_nlfilter.errors import ModelError, warn
 from pymc_nlfilter.filters.engine import Engine, FilterFailure, FilterPass, first_failure
-from pymc_nlfilter.kernels.jit import Floats
+from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.progress import track
-from pymc_nlfilter.statespace.data import Data
+from pymc_nlfilter.statespace.data.observations import Data
+from pymc_nlfilter.statespace.data.tables import label
 from pymc_nlfilter.statespace.simulation import labelled, owners
-from pymc_nlfilter.statespace.tables import label
 
 _MOMENTS = {
     "state": "state",

@@ -7,12 +7,12 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from pymc_nlfilter.filters.gaussian import GaussianFilter
-from pymc_nlfilter.filters.gaussian_rules import Rule, Transform
-from pymc_nlfilter.filters.gaussian_stages import factor_out
-from pymc_nlfilter.kernels import sigma_points
+from pymc_nlfilter.compiler.program import Function
+from pymc_nlfilter.filters.gaussian.filter import GaussianFilter
+from pymc_nlfilter.filters.gaussian.kernels import sigma_points
+from pymc_nlfilter.filters.gaussian.rules import Rule, Transform
+from pymc_nlfilter.filters.gaussian.stages import factor_out
 from pymc_nlfilter.statespace.traced import TracedModel
-from pymc_nlfilter.tracing.program import Function
 
 
 def _require_number(name: str, value: object) -> None:

@@ -8,14 +8,14 @@ import pandas as pd
 import pymc as pm
 
 from pymc_nlfilter.errors import require_count, warn
-from pymc_nlfilter.inference import covariance
-from pymc_nlfilter.inference.ascent import Point
 from pymc_nlfilter.inference.fit import Fit
-from pymc_nlfilter.inference.objective import Objective
-from pymc_nlfilter.inference.search import Summit, maximise
+from pymc_nlfilter.inference.optimisation import covariance
+from pymc_nlfilter.inference.optimisation.ascent import Point
+from pymc_nlfilter.inference.optimisation.objective import Objective
+from pymc_nlfilter.inference.optimisation.search import Summit, maximise
+from pymc_nlfilter.inference.optimisation.starts import draw_start, read_starts
 from pymc_nlfilter.inference.space import Space
-from pymc_nlfilter.inference.starts import draw_start, read_starts
-from pymc_nlfilter.kernels.jit import Floats
+from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.progress import track
 
 _RESCUES = 2

@@ -9,9 +9,9 @@ import pandas as pd
 
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.inference.fit import Fit
-from pymc_nlfilter.inference.objective import Objective
-from pymc_nlfilter.inference.workers import Failure
-from pymc_nlfilter.kernels.jit import Floats
+from pymc_nlfilter.inference.many.workers import Failure
+from pymc_nlfilter.inference.optimisation.objective import Objective
+from pymc_nlfilter.native.jit import Floats
 
 Record = dict[str, Any]
 _LARGEST_R_HAT = 1.05

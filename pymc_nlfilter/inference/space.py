@@ -15,7 +15,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.inference.graphs import filter_nodes, interpret
-from pymc_nlfilter.kernels.jit import Floats
+from pymc_nlfilter.native.jit import Floats
 
 # A larger `pm.Deterministic` is a path or a table, and no parameter.
 LARGEST_DETERMINISTIC = 50

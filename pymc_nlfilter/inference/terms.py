@@ -15,7 +15,7 @@ from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.filters.base import Filter
 from pymc_nlfilter.filters.op import FilterOp
 from pymc_nlfilter.inference.graphs import filter_nodes, interpret, observed_terms, require_filter
-from pymc_nlfilter.kernels.jit import Floats
+from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.tracing.scalarize import is_random
 
 

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from pymc_nlfilter.kernels.calls import evaluate
-from pymc_nlfilter.kernels.jit import Floats, Integers, inline, kernel, routine
-from pymc_nlfilter.kernels.simd import padded
+from pymc_nlfilter.native.calls import evaluate
+from pymc_nlfilter.native.jit import Floats, Integers, inline, kernel, routine
+from pymc_nlfilter.native.simd import padded
 
 
 @inline

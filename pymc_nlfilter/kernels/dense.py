@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from numba import config
 
-from pymc_nlfilter.kernels.jit import Floats, compact, inline
 from pymc_nlfilter.kernels.linalg import NEGATIVE_PIVOT, ZERO_PIVOT
-from pymc_nlfilter.kernels.simd import load, ramp, splat, store, total, where_positive
 from pymc_nlfilter.kernels.squares import transposed_tile
 from pymc_nlfilter.kernels.tiles import TILE_ROWS, product, strided
-from pymc_nlfilter.kernels.vector_math import LANES
+from pymc_nlfilter.native.jit import Floats, compact, inline
+from pymc_nlfilter.native.simd import load, ramp, splat, store, total, where_positive
+from pymc_nlfilter.native.vector_math import LANES
 
 # As NumPy integers these are no literals, each of which would compile a routine again.
 _ADDS, _TRANSPOSES, _IS_SYMMETRIC, _PLAIN = np.array([1, 2, 4, 0], dtype=np.int64)

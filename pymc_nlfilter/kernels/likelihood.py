@@ -19,9 +19,9 @@ graph needs a single symbol to reach it.
 import numpy as np
 from numba import carray, types
 
-from pymc_nlfilter.kernels.calls import caller, evaluate, pointer, pull_back
-from pymc_nlfilter.kernels.jit import Floats, Integers, address_of, allocating, inline, kernel
-from pymc_nlfilter.kernels.vector_math import LANES
+from pymc_nlfilter.native.calls import caller, evaluate, pointer, pull_back
+from pymc_nlfilter.native.jit import Floats, Integers, address_of, allocating, inline, kernel
+from pymc_nlfilter.native.vector_math import LANES
 
 _vector, _matrix, _integers = types.float64[::1], types.float64[:, ::1], types.int64[::1]
 _problem = (types.int64[:, ::1], _integers, _vector, _vector, _matrix)

@@ -2,7 +2,7 @@
 
 import math
 
-from pymc_nlfilter.kernels.jit import Floats, inline
+from pymc_nlfilter.native.jit import Floats, inline
 
 # A pivot this close to zero, relative to its reference variance, is rounding error.
 ZERO_PIVOT = 1e-13

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_nlfilter.kernels.calls import evaluate
-from pymc_nlfilter.kernels.jit import Floats, Integers, kernel
+from pymc_nlfilter.native.calls import evaluate
+from pymc_nlfilter.native.jit import Floats, Integers, kernel
 
 
 @kernel

@@ -14,10 +14,10 @@ from numba import types
 from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
-from pymc_nlfilter.kernels import simd
-from pymc_nlfilter.kernels.jit import Floats, inline, routine
-from pymc_nlfilter.kernels.simd import LANES_TYPE
-from pymc_nlfilter.kernels.vector_math import LANES, VECTOR, constant
+from pymc_nlfilter.native import simd
+from pymc_nlfilter.native.jit import Floats, inline, routine
+from pymc_nlfilter.native.simd import LANES_TYPE
+from pymc_nlfilter.native.vector_math import LANES, VECTOR, constant
 
 State = NDArray[np.uint64]
 _WORDS = ir.VectorType(ir.IntType(64), LANES)

@@ -2,7 +2,7 @@
 
 import math
 
-from pymc_nlfilter.kernels.jit import Floats, Integers, inline, routine
+from pymc_nlfilter.native.jit import Floats, Integers, inline, routine
 
 
 @routine

@@ -11,9 +11,9 @@ import math
 import numpy as np
 from numba import types
 
-from pymc_nlfilter.kernels.calls import caller, evaluate
-from pymc_nlfilter.kernels.jit import Floats, Integers, allocating, compact, kernel
 from pymc_nlfilter.kernels.lapack import dgesv, eliminate, equilibrate, largest
+from pymc_nlfilter.native.calls import caller, evaluate
+from pymc_nlfilter.native.jit import Floats, Integers, allocating, compact, kernel
 
 # Residuals count relative to their equation's size. The search ends at the first of these bounds,
 # or when it stalls, and has succeeded within the second.

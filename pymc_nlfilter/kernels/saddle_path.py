@@ -12,7 +12,6 @@ import math
 
 import numpy as np
 
-from pymc_nlfilter.kernels.jit import Floats, allocating
 from pymc_nlfilter.kernels.lapack import (
     NEGLIGIBLE,
     NO,
@@ -24,6 +23,7 @@ from pymc_nlfilter.kernels.lapack import (
     invert,
     largest,
 )
+from pymc_nlfilter.native.jit import Floats, allocating
 
 # Unit roots count as stable, as they do in Dynare.
 STABLE_BELOW = 1 + 1e-6

@@ -8,7 +8,7 @@ from typing import Any
 
 from numba import types
 
-from pymc_nlfilter.kernels.jit import address_of, kernel, routine
+from pymc_nlfilter.native.jit import address_of, kernel, routine
 
 _MAX_TERMS = 20_000
 # B_2k / (2k)! for the Euler-Maclaurin sum.

@@ -6,9 +6,9 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from pymc_nlfilter.kernels.jit import Floats, inline, routine
-from pymc_nlfilter.kernels.simd import Lanes, load, store
-from pymc_nlfilter.kernels.vector_math import LANES
+from pymc_nlfilter.native.jit import Floats, inline, routine
+from pymc_nlfilter.native.simd import Lanes, load, store
+from pymc_nlfilter.native.vector_math import LANES
 
 Tile = tuple[Lanes, Lanes, Lanes, Lanes]
 

@@ -1,7 +1,7 @@
 """Runs a recorded sequence of array operations, forwards and in reverse.
 
-`tracing.tape` records them. All arrays lie in one `memory`, zero but for the `constants`, which are
-pairs of a cell and its value. An instruction adds to cells that nothing has read yet, so the
+`compiler.tape` records them. All arrays lie in one `memory`, zero but for the `constants`, which
+are pairs of a cell and its value. An instruction adds to cells that nothing has read yet, so the
 adjoint is each instruction's own, in reverse order. The two kernels have the form that
 `kernels.likelihood` asks for, with one result for each row and the memory as workspace.
 
@@ -15,12 +15,12 @@ import math
 
 import numpy as np
 
-from pymc_nlfilter.kernels.calls import evaluate, pull_back
-from pymc_nlfilter.kernels.jit import Floats, Integers, kernel, routine
 from pymc_nlfilter.kernels.lapack import invert, largest, multiply
 from pymc_nlfilter.kernels.roots import call_find_root
 from pymc_nlfilter.kernels.saddle_path import SOLVED, saddle_path
 from pymc_nlfilter.kernels.stein import solve_stein
+from pymc_nlfilter.native.calls import evaluate, pull_back
+from pymc_nlfilter.native.jit import Floats, Integers, kernel, routine
 
 ADD, MULTIPLY, MATMUL, INVERT, STEIN, EVALUATE, REQUIRE_FINITE, ROOT, SADDLE_PATH = range(9)
 WIDTH = 8

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pymc_nlfilter.kernels.vector_math import DOUBLE, LANES, VECTOR, broadcast, constant
+from pymc_nlfilter.native.vector_math import DOUBLE, LANES, VECTOR, broadcast, constant
 
 # Twelve sums, three operands and one factor fill the sixteen registers of AVX2.
 TILE_ROWS, _TILE_VECTORS = 4, 3

@@ -11,7 +11,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 
 from pymc_nlfilter.errors import ModelError
-from pymc_nlfilter.kernels.jit import Floats
+from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.statespace import families, sampling
 from pymc_nlfilter.statespace.families import Support
 from pymc_nlfilter.tracing import matrices

@@ -14,10 +14,10 @@ from pymc_nlfilter.statespace.arrays import (
     read_arrays,
     with_shape,
 )
+from pymc_nlfilter.statespace.data.rows import Row
 from pymc_nlfilter.statespace.functions import Tracer, data_arguments, names_of
 from pymc_nlfilter.statespace.initial import initial_size, trace_initial
 from pymc_nlfilter.statespace.model import Model, Names
-from pymc_nlfilter.statespace.rows import Row
 from pymc_nlfilter.statespace.stationary import stationary_moments
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing import matrices

@@ -8,15 +8,15 @@ import pandas as pd
 import xarray as xr
 
 from pymc_nlfilter.errors import DataError, ModelError, require_count
-from pymc_nlfilter.kernels.jit import Floats
-from pymc_nlfilter.statespace import data
+from pymc_nlfilter.native.jit import Floats
+from pymc_nlfilter.statespace.data import observations
+from pymc_nlfilter.statespace.data.rows import Row
+from pymc_nlfilter.statespace.data.tables import Table
 from pymc_nlfilter.statespace.distribution import Distribution
 from pymc_nlfilter.statespace.functions import Tracer, names_of
 from pymc_nlfilter.statespace.initial import UNDEFINED_START
 from pymc_nlfilter.statespace.parameters import parameter_values
-from pymc_nlfilter.statespace.rows import Row
 from pymc_nlfilter.statespace.simulation import labelled_paths, simulator, spread
-from pymc_nlfilter.statespace.tables import Table
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.expression import Exprs
 
@@ -142,9 +142,9 @@ class Model:
         """
         require_count("periods", periods)
         require_count("draws", draws)
-        table = data.read_inputs(inputs)
+        table = observations.read_inputs(inputs)
         model = self._traced(None, table.values.shape[1] if table else 0)
-        u = data.align(table, pd.RangeIndex(periods), by_label=False)
+        u = observations.align(table, pd.RangeIndex(periods), by_label=False)
         w = None if shocks is None else _read_shocks(shocks, model, draws, periods)
         rng = np.random.default_rng(random_seed)
         parameters = spread(parameter_values(model.leaves, at, draws), draws)
@@ -165,22 +165,22 @@ def read_observations(ssm: Model, y: Any) -> Table:
         raise TypeError(
             f"The first argument must be a model such as nlf.StateSpace, not {type(ssm).__name__}."
         )
-    return data.read(y, "y", ssm._observed if ssm._observed_is_named else None)
+    return observations.read(y, "y", ssm._observed if ssm._observed_is_named else None)
 
 
-def bind(ssm: Model, y: Any, inputs: Table | None) -> tuple[TracedModel, data.Data]:
+def bind(ssm: Model, y: Any, inputs: Table | None) -> tuple[TracedModel, observations.Data]:
     """Trace a model for some data, and check the data against it."""
     table = read_observations(ssm, y)
     n_periods, n_series = table.values.shape
     model = ssm._traced(min(n_periods, n_series), inputs.values.shape[1] if inputs else 0)
-    return model, data.check(model, table, inputs)
+    return model, observations.check(model, table, inputs)
 
 
 def _read_shocks(shocks: Any, model: TracedModel, draws: int, periods: int) -> Floats:
     if np.ndim(shocks) == 3:
         values = np.asarray(shocks, dtype=float)
     else:
-        values = data.read(shocks, "shocks", model.shocks).values[None]
+        values = observations.read(shocks, "shocks", model.shocks).values[None]
     shape = (draws, periods, len(model.shocks))
     if values.shape not in (shape, (1, *shape[1:])) or not np.isfinite(values[:, 1:]).all():
         raise DataError(

@@ -13,7 +13,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_nlfilter.errors import ModelError
-from pymc_nlfilter.kernels.jit import Floats
+from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.tracing.scalarize import is_random, shape_of
 
 

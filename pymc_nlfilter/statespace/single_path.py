@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from pymc_nlfilter.compiler.program import Function, Program
 from pymc_nlfilter.kernels import path
-from pymc_nlfilter.kernels.jit import Floats
+from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.statespace import sampling
+from pymc_nlfilter.statespace.data.rows import lay_out
 from pymc_nlfilter.statespace.distribution import EXACT, Distribution
-from pymc_nlfilter.statespace.rows import lay_out
 from pymc_nlfilter.statespace.simulation import simulator
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing import matrices
 from pymc_nlfilter.tracing.expression import Exprs, depends_on, flatten, symbols
-from pymc_nlfilter.tracing.program import Function, Program
 
 # The families whose last two parameters are a location and a scale, or a scale matrix.
 _ELEMENTWISE = ("Normal", "StudentT", "SkewT", "Laplace", "Logistic")

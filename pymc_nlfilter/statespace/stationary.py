@@ -15,8 +15,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_nlfilter.compiler.arrays import concatenate, fixed_point
+from pymc_nlfilter.compiler.tape import Tape
+from pymc_nlfilter.ops.compiled import ValueOp
 from pymc_nlfilter.tracing import matrices
-from pymc_nlfilter.tracing.arrays import concatenate, fixed_point
 from pymc_nlfilter.tracing.expression import (
     PARAMETER,
     ZERO,
@@ -28,9 +30,7 @@ from pymc_nlfilter.tracing.expression import (
     symbols,
     total,
 )
-from pymc_nlfilter.tracing.op import ValueOp
 from pymc_nlfilter.tracing.scalarize import Scalarizer
-from pymc_nlfilter.tracing.tape import Tape
 
 # A full matrix of more states than this goes to a kernel: unrolled, its solve grows as n^6.
 _MOST_STATES_UNROLLED = 4

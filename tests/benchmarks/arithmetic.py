@@ -7,7 +7,7 @@ import numba
 import pytensor.tensor as pt
 
 import pymc_nlfilter as nlf
-from pymc_nlfilter.kernels import simd
+from pymc_nlfilter.native import simd
 from tests.benchmarks import bench_gaussian, bench_nais, bench_qkf, bench_taylor, bench_volatility
 from tests.benchmarks.harness import compiled, race
 from tests.benchmarks.instructions import count

@@ -6,11 +6,11 @@ JAX is handed the same random numbers ready-made, while ours draws them on every
 import numpy as np
 
 import pymc_nlfilter as nlf
-from pymc_nlfilter.filters import nais_rules
-from pymc_nlfilter.kernels import nais
+from pymc_nlfilter.filters.nais import rules
+from pymc_nlfilter.filters.nais.kernels import importance
 from pymc_nlfilter.statespace.model import bind
 from tests.benchmarks.harness import Result, compiled, difference, jax_value_and_grad, race
-from tests.filters.nais_support import inflation
+from tests.filters.nais.support import inflation
 
 POINT = np.array([0.4, 0.3])
 DRAWS, ITERATIONS, DAMPING, FLOOR, REACH = 200, 15, 0.7, 0.005, 2.0
@@ -26,7 +26,7 @@ def our_noise(y):
     model, data = bind(ucsv(POINT), y, None)
     likelihood = nlf.NAIS()._engine(model).likelihood
     workspace = likelihood.value([], data.rows)[1][: -likelihood.program.n_theta - 1]
-    noise = workspace[-(len(y) + 1) * 2 * DRAWS :].reshape(-1, len(y) + 1, 2, nais.BATCH)
+    noise = workspace[-(len(y) + 1) * 2 * DRAWS :].reshape(-1, len(y) + 1, 2, importance.BATCH)
     return noise[:, :-1].transpose(1, 2, 0, 3).reshape(len(y), 2, DRAWS)
 
 
@@ -36,7 +36,7 @@ def jax_nais(y, noise):
     import jax
     import jax.numpy as jnp
 
-    z, weights = nais_rules.choose(None, 2, uses_scores=True)
+    z, weights = rules.choose(None, 2, uses_scores=True)
     identity = np.eye(2)
 
     def product(a, b):

@@ -5,7 +5,7 @@ import pytensor.tensor as pt
 
 import pymc_nlfilter as nlf
 from tests.benchmarks.harness import Result, compiled, difference, jax_value_and_grad, race
-from tests.filters.qkf_references import commutation
+from tests.filters.qkf.references import commutation
 
 
 def arrays(p, n, m):

@@ -2,8 +2,8 @@ import numpy as np
 import scipy.stats
 
 from pymc_nlfilter.kernels import random
-from pymc_nlfilter.kernels.jit import kernel
-from pymc_nlfilter.kernels.vector_math import LANES
+from pymc_nlfilter.native.jit import kernel
+from pymc_nlfilter.native.vector_math import LANES
 
 
 @kernel

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import pymc_nlfilter as nlf
 from pymc_nlfilter.models import risk_return
-from tests.filters.taylor_references import five_state_matrices, risk_return_closed_form
+from tests.filters.taylor.references import five_state_matrices, risk_return_closed_form
 from tests.support import check_gradient, check_hostile, objective, terms
 
 # Model D in percent: the two medians, the transition, the two sds, and the three correlations.

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import pymc_nlfilter as nlf
 from pymc_nlfilter.models import stochastic_volatility
-from tests.filters.taylor_references import volatility_closed_form
+from tests.filters.taylor.references import volatility_closed_form
 from tests.support import check_gradient, check_hostile, objective, terms
 
 POINT = [-0.3, 0.9, 0.3, -0.6]

@@ -5,8 +5,8 @@ import pytest
 import scipy.linalg
 
 import pymc_nlfilter as nlf
+from pymc_nlfilter.compiler.program import ArrayFunction
 from pymc_nlfilter.statespace.parameters import parameter_values
-from pymc_nlfilter.tracing.program import ArrayFunction
 from tests.support import check_gradient, check_hostile, objective, terms
 
 MIXTURE = nlf.MixtureGaussian(components=1, nodes=12)

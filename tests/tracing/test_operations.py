@@ -6,10 +6,10 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
+from pymc_nlfilter.compiler.program import ArrayFunction
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.tracing.calculus import jacobian, pullback
 from pymc_nlfilter.tracing.expression import apply, symbols
-from pymc_nlfilter.tracing.program import ArrayFunction
 from pymc_nlfilter.tracing.scalarize import Scalarizer
 from tests.support import PLAIN, finite_differences
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from pymc_nlfilter.dsge.reader.assembly import assemble
-from pymc_nlfilter.dsge.reader.macros import expand
+from pymc_nlfilter.dsge.reader.macros.directives import expand
 from pymc_nlfilter.dsge.reader.source import read_text
 from pymc_nlfilter.dsge.specification import Specification
 

@@ -3,7 +3,7 @@ import pytest
 
 from pymc_nlfilter.dsge import ModFileError
 from pymc_nlfilter.dsge.reader import limits, read_specification
-from pymc_nlfilter.dsge.reader.macros import expand
+from pymc_nlfilter.dsge.reader.macros.directives import expand
 from tests.dsge.reader.support import HEAD, refusal, values_of
 
 

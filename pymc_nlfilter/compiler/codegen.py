@@ -1,0 +1,291 @@
+"""Machine code for scalar expressions, through LLVM.
+
+Going to LLVM directly takes milliseconds where Numba takes seconds, and fixes the vector width.
+Only operations and indices reach the generated code: no name from a model does.
+"""
+
+import functools
+import time
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import llvmlite.binding as llvm
+from llvmlite import ir
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+
+from pymc_nlfilter.compiler import external
+from pymc_nlfilter.native import cache, vector_math
+from pymc_nlfilter.native.jit import source_digest
+from pymc_nlfilter.native.vector_math import DOUBLE, LANES, VECTOR
+from pymc_nlfilter.tracing.expression import Instruction
+
+_INTEGER, _POINTER = ir.IntType(64), DOUBLE.as_pointer()
+_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
+_INTRINSICS = {"abs": "fabs", "round": "rint"} | {n: n for n in ("sqrt", "floor", "ceil", "trunc")}
+# Code that compiles faster than this is not worth a file.
+_CACHE_ABOVE_SECONDS = 0.04
+_LONGEST_BLOCK = 500
+
+
+@dataclass(frozen=True)
+class Listing:
+    """A function as plain data. Its symbols are `theta`, `row`, `point`, `kept` and `cotangent`.
+
+    A function stores `outputs`. An adjoint, which has `sums`, stores them in `points_bar`, and adds
+    the second of each pair in `sums` to the row of `theta_bar` that the first names.
+    `native.calls` describes the arguments.
+    """
+
+    instructions: tuple[Instruction, ...]
+    outputs: tuple[int, ...]
+    vectorized: bool
+    side_by_side: bool  # Whether the arrays, `row` among them, are one vector wide.
+    sums: tuple[tuple[int, int], ...] | None = None
+
+    @functools.cached_property
+    def digest(self) -> str:
+        return cache.digest(
+            self.instructions, self.outputs, self.vectorized, self.side_by_side, self.sums
+        )
+
+    def write(self, module: ir.Module, name: str) -> None:
+        _Emitter(self, module, name).write()
+
+
+class Writable(Protocol):
+    """Anything that can write itself as one LLVM function."""
+
+    @property
+    def digest(self) -> str: ...
+
+    @property
+    def instructions(self) -> tuple[Instruction, ...]: ...
+
+    def write(self, module: ir.Module, name: str) -> None: ...
+
+
+def operation(builder: ir.IRBuilder, op: str, args: list[Any]) -> Any:
+    kind = args[0].type
+    zero, one = vector_math.constant(0, kind), vector_math.constant(1, kind)
+
+    def true(value: Any) -> Any:
+        return builder.fcmp_unordered("!=", value, zero)
+
+    def emit(name: str, *operands: Any) -> Any:
+        return operation(builder, name, list(operands))
+
+    if op in _ARITHMETIC:
+        return getattr(builder, _ARITHMETIC[op])(*args, flags=["contract"])
+    if op in _COMPARISONS:
+        return builder.select(builder.fcmp_ordered(_COMPARISONS[op], *args), one, zero)
+    if op in _INTRINSICS:
+        return vector_math.intrinsic(builder, _INTRINSICS[op], *args)
+    if op in vector_math.FUNCTIONS and kind == VECTOR:
+        return vector_math.FUNCTIONS[op](builder, *args)
+    match op:
+        case "select":
+            return builder.select(true(args[0]), args[1], args[2])
+        case "guarded":
+            return builder.select(true(args[0]), emit("mul", *args), zero)
+        case "and" | "or":
+            return builder.select(getattr(builder, f"{op}_")(*map(true, args)), one, zero)
+        case "max" | "min":
+            return vector_math.intrinsic(builder, f"{op}imum", *args)
+        case "greater":  # One instruction, because it need not pass a NaN on.
+            return builder.select(builder.fcmp_ordered(">", *args), *args)
+        case "exp_of_minus":  # The second argument is the exponential of the first.
+            return emit("div", one, args[1])
+        case "sign":
+            return emit("sub", emit("lt", zero, *args), emit("lt", *args, zero))
+        case "expit":
+            return emit("div", one, emit("add", one, emit("exp", builder.fneg(*args))))
+        case "softplus":
+            tail = emit("log1p", emit("exp", builder.fneg(emit("abs", *args))))
+            return emit("add", emit("max", *args, zero), tail)
+    if kind == DOUBLE:
+        return external.call(builder, op, args)
+    result = zero
+    for lane in map(ir.IntType(32), range(LANES)):
+        value = external.call(builder, op, [builder.extract_element(arg, lane) for arg in args])
+        result = builder.insert_element(result, value, lane)
+    return result
+
+
+def new_function(module: ir.Module, prototype: ir.FunctionType, name: str) -> ir.Function:
+    function = ir.Function(module, prototype, name)
+    function.attributes.add("nounwind")
+    # Otherwise a quarter of the vectors spilled to the stack straddle two cache lines.
+    function.attributes.alignstack = 8 * LANES
+    return function
+
+
+class _Emitter:
+    """Writes one function: what all points share first, then a loop over the points."""
+
+    def __init__(self, listing: Listing, module: ir.Module, name: str) -> None:
+        self.listing = listing
+        self.kind = VECTOR if listing.vectorized else DOUBLE
+        n_arrays = 4 if listing.sums is None else 6
+        prototype = ir.FunctionType(ir.VoidType(), [_POINTER] * n_arrays + [_INTEGER] * 3)
+        function = new_function(module, prototype, name)
+        self.theta, self.row, self.points, self.outputs, *self.bars = function.args[:n_arrays]
+        self.count, self.point_stride, self.output_stride = function.args[n_arrays:]
+        self.builder = ir.IRBuilder(function.append_basic_block())
+        self.values: dict[int, Any] = {}
+        self.loaded: dict[tuple[str, int, str], Any] = {}
+
+    def write(self) -> None:
+        builder, instructions = self.builder, self.listing.instructions
+        shared = ("theta",) if self.listing.side_by_side else ("theta", "row")
+        varies: list[bool] = []
+        for place, (op, value, args) in enumerate(instructions):
+            by_point = op == "symbol" and value[0] not in shared
+            varies.append(by_point or not self.listing.vectorized or any(varies[i] for i in args))
+            if args and not varies[-1]:
+                self._limit_block()
+                self.values[place] = operation(builder, op, [self._shared(i) for i in args])
+        if self.listing.side_by_side or not self.listing.vectorized:
+            # Around a loop of one turn, LLVM would copy every constant to the stack beforehand.
+            self._write_body(varies)
+            builder.ret_void()
+            return
+        entry, loop = builder.block, builder.append_basic_block()
+        builder.branch(loop)
+        builder.position_at_end(loop)
+        self.column = builder.phi(_INTEGER)
+        self.column.add_incoming(_INTEGER(0), entry)
+        self._write_body(varies)
+        following = builder.add(self.column, _INTEGER(LANES))
+        self.column.add_incoming(following, builder.block)
+        done = builder.append_basic_block()
+        builder.cbranch(builder.icmp_signed("<", following, self.count), loop, done)
+        ir.IRBuilder(done).ret_void()
+
+    def _write_body(self, varies: list[bool]) -> None:
+        """Each result is stored as soon as it is known, which keeps few values alive."""
+        builder, listing = self.builder, self.listing
+        target = (
+            (self.bars[0], self.point_stride) if self.bars else (self.outputs, self.output_stride)
+        )
+        stores: dict[int, list[tuple[int, bool]]] = {}
+        for index, place in enumerate(listing.outputs):
+            stores.setdefault(place, []).append((index, False))
+        for index, place in listing.sums or ():
+            stores.setdefault(place, []).append((index, True))
+        for place, (op, _, args) in enumerate(listing.instructions):
+            if op != "add":  # A product and its sum must share a block to be fused.
+                self._limit_block()
+            if args and varies[place]:
+                self.values[place] = operation(builder, op, [self._varying(i) for i in args])
+            for index, is_sum in stores.get(place, ()):
+                self._limit_block()
+                value = self._varying(place)
+                if is_sum:
+                    pointer = self._pointer(self.bars[1], _INTEGER(index * LANES))
+                    value = operation(builder, "add", [self._load(pointer), value])
+                else:
+                    pointer = self._element(*target, index)
+                builder.store(value, pointer, align=8)
+
+    def _limit_block(self) -> None:
+        """LLVM takes quadratic time in a block's length, so a long function is cut into blocks, by
+        a test that always passes but that LLVM cannot remove."""
+        builder, is_long = self.builder, len(self.listing.instructions) > 2 * _LONGEST_BLOCK
+        if is_long and len(builder.block.instructions) > _LONGEST_BLOCK:
+            following, never = builder.append_basic_block(), builder.append_basic_block()
+            passes = builder.icmp_signed(">=", self.count, _INTEGER(0))
+            builder.cbranch(passes, following, never).set_weights([1000, 1])
+            ir.IRBuilder(never).ret_void()
+            builder.position_at_end(following)
+
+    def _pointer(self, array: Any, offset: Any) -> Any:
+        return self.builder.bitcast(self.builder.gep(array, [offset]), self.kind.as_pointer())
+
+    def _element(self, array: Any, stride: Any, index: int) -> Any:
+        if not self.listing.vectorized:
+            return self._pointer(array, _INTEGER(index))
+        if self.listing.side_by_side:
+            return self._pointer(array, _INTEGER(index * LANES))
+        offset = self.builder.add(self.builder.mul(stride, _INTEGER(index)), self.column)
+        return self._pointer(array, offset)
+
+    def _load(self, pointer: Any) -> Any:
+        return self.builder.load(pointer, align=8, typ=self.kind)
+
+    def _read(self, array: Any, stride: Any, index: int) -> Any:
+        """Reading again keeps few values alive, but with a stride it costs more than a spill."""
+        key = array.name, index, self.builder.block.name
+        if key not in self.loaded or self.listing.side_by_side or not self.listing.vectorized:
+            self.loaded[key] = self._load(self._element(array, stride, index))
+        return self.loaded[key]
+
+    def _shared(self, place: int) -> Any:
+        """A scalar that is the same for every point. Symbols are read where they are used."""
+        op, value, _ = self.listing.instructions[place]
+        if op == "constant":
+            return ir.Constant(DOUBLE, value)
+        if op == "symbol":
+            array = self.theta if value[0] == "theta" else self.row
+            return self.builder.load(self.builder.gep(array, [_INTEGER(value[1])]), typ=DOUBLE)
+        return self.values[place]
+
+    def _varying(self, place: int) -> Any:
+        op, value, _ = self.listing.instructions[place]
+        if op == "constant":
+            return vector_math.constant(value, self.kind)
+        if op == "symbol" and value[0] == "row" and self.listing.side_by_side:
+            return self._load(self._element(self.row, None, value[1]))
+        if op == "symbol" and value[0] in ("point", "kept"):
+            return self._read(self.points, self.point_stride, value[1])
+        if op == "symbol" and value[0] == "cotangent":
+            return self._read(self.outputs, self.output_stride, value[1])
+        result = self._shared(place)
+        return result if result.type == self.kind else vector_math.broadcast(self.builder, result)
+
+
+def _target_machine() -> Any:
+    """The processor that Numba compiles for, which its environment variables can override."""
+    _, cpu, features = cpu_target.target_context.codegen().magic_tuple()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(
+        cpu=cpu, features=features, opt=2, codemodel="jitdefault", jit=True
+    )
+
+
+@functools.cache
+def _engine() -> Any:
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
+
+
+def _object_code(listing: Writable, name: str) -> bytes:
+    module = ir.Module()
+    module.triple = llvm.get_process_triple()
+    listing.write(module, name)
+    # The expressions are simplified already, so instruction selection is all that is left to do.
+    return _target_machine().emit_object(llvm.parse_assembly(str(module)))
+
+
+_addresses: dict[str, int] = {}
+
+
+@global_compiler_lock
+def address_of(listing: Writable) -> int:
+    """Compile a function, once a process, and return its address."""
+    if listing.digest not in _addresses:
+        name = f"nlf_{listing.digest}"
+        for op, _, args in listing.instructions:
+            external.link(op, len(args))
+        machine = cpu_target.target_context.codegen().magic_tuple()
+        key = cache.digest(name, machine, source_digest(__name__), source_digest(external.__name__))
+        code = cache.load(key)
+        if code is None:
+            started = time.perf_counter()
+            code = _object_code(listing, name)
+            if time.perf_counter() - started > _CACHE_ABOVE_SECONDS:
+                cache.save(key, code)
+        _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
+        _engine().finalize_object()
+        _addresses[listing.digest] = _engine().get_function_address(name)
+    return _addresses[listing.digest]

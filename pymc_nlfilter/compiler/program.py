@@ -1,0 +1,224 @@
+"""A filter's model functions, compiled together.
+
+Whatever depends on parameters alone is computed once for each likelihood, by a *prologue* that
+fills the vector `theta`; the functions read it from there. Numbers go the same way, so models that
+differ only in their numbers share machine code.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_nlfilter.compiler import codegen
+from pymc_nlfilter.native import cache
+from pymc_nlfilter.native.calls import evaluate_columns
+from pymc_nlfilter.native.jit import Floats, Integers
+from pymc_nlfilter.native.simd import padded
+from pymc_nlfilter.tracing.calculus import pullback
+from pymc_nlfilter.tracing.expression import (
+    PARAMETER,
+    POINT,
+    ZERO,
+    Expr,
+    ancestry,
+    constant,
+    flatten,
+    linearize,
+    rebuild,
+    substitute,
+    symbols,
+)
+
+# Left in the code, because the algebra simplifies around them.
+STRUCTURAL = frozenset(map(constant, (0, 1, -1, 2, 0.5, -0.5, np.inf, -np.inf, np.nan)))
+_QUICK = frozenset({"add", "sub", "mul", "select", "abs", "lt", "le", "eq", "and", "or"})
+_MOST_REPEATED = 20
+_NO_ROW = np.empty(0)
+
+
+@dataclass(frozen=True)
+class Function:
+    """A function for `native.calls.evaluate`. Inputs and outputs are flattened in C order.
+
+    The outputs may also use parameters and the row of data. With `vectorized=False` it takes one
+    point at a time. With `differentiable=False` it has no adjoint. `pullback` derives the
+    adjoint; `calculus` has cheaper ones for callers that need fewer guards.
+
+    With `side_by_side=True` its arrays are one vector wide, and each lane has its own row of data.
+    It then writes its costly intermediates after its outputs, and the adjoint takes as its points
+    the inputs followed by all that.
+
+    `given` lists parts of the outputs whose values the caller supplies, in rows after the inputs.
+    Derivatives still pass through them.
+    """
+
+    inputs: Any
+    outputs: Any
+    vectorized: bool = True
+    differentiable: bool = True
+    side_by_side: bool = False
+    pullback: Callable[..., Any] = pullback
+    given: Any = ()
+
+
+def _listing(outputs: list[Expr], vectorized: bool, side_by_side: bool = False) -> codegen.Listing:
+    instructions, places = linearize(outputs)
+    for op, value, _ in instructions:
+        if op == "symbol" and value[0] not in ("theta", "row", "point", "kept", "cotangent"):
+            raise ValueError(f"A function uses {value[0]}[{value[1]}], which is not an input.")
+    return codegen.Listing(instructions, places, vectorized, side_by_side)
+
+
+def _gradient(
+    outputs: list[Expr], n_points: int, slots: dict[int, Expr], derive: Any = pullback
+) -> list[Expr]:
+    variables = [*symbols("point", n_points), *slots.values()]
+    return flatten(derive(outputs, symbols("cotangent", len(outputs)), variables))
+
+
+def _worth_keeping(outputs: list[Expr], gradient: list[Expr]) -> list[Expr]:
+    """The results of slow operations and of long sums that the gradient shares with the outputs."""
+    operations: dict[Expr, int] = {}
+    costly = set()
+    for node in ancestry(outputs):
+        is_quick = node.op in _QUICK
+        operations[node] = 1 + sum(operations[arg] for arg in node.args) if is_quick else 0
+        if node.args and node.depends >= POINT and not 0 < operations[node] <= _MOST_REPEATED:
+            costly.add(node)
+    return [node for node in ancestry(gradient, costly.__contains__) if node in costly]
+
+
+def worth_tabulating(outputs: Any) -> list[Expr]:
+    """The outermost slow operations that vary by point, but not with the data."""
+
+    def is_worth(node: Expr) -> bool:
+        return bool(node.args) and node.op not in _QUICK and node.depends & ~PARAMETER == POINT
+
+    return list(filter(is_worth, ancestry(outputs, is_worth)))
+
+
+def _as_points(outputs: list[Expr], inputs: list[Expr]) -> tuple[list[Expr], Floats]:
+    """Outputs in terms of `point` symbols, with their numbers moved out to `theta` symbols."""
+    numbers = [n for n in ancestry(outputs) if n.is_constant and n not in STRUCTURAL]
+    replacements = dict(zip(inputs, symbols("point", len(inputs))))
+    replacements.update(zip(numbers, symbols("theta", len(numbers), PARAMETER)))
+    values = np.array([number.value for number in numbers], dtype=float)
+    return flatten(substitute(outputs, replacements)), values
+
+
+class Program:
+    """Model functions and their prologue. It pickles, and compiles when it is first used.
+
+    `head` lists expressions of the parameters that the kernel itself reads, such as the initial
+    mean: `theta` starts with them, flattened in C order.
+    """
+
+    def __init__(self, parameters: Any, head: Any, functions: Sequence[Function]) -> None:
+        self._n_parameters = len(flatten(parameters))
+        computed = flatten(head)
+        self.n_head = len(computed)
+        slots: dict[Expr, int] = {}
+        self._functions = []
+        for function in functions:
+            inputs, outputs = flatten(function.inputs), flatten(function.outputs)
+            replacements = dict(zip(inputs, symbols("point", len(inputs))))
+            active = {}
+            for node in ancestry([outputs, function.given], lambda node: node.depends <= PARAMETER):
+                if node.depends <= PARAMETER and node not in STRUCTURAL:
+                    if node not in slots:
+                        slots[node] = len(computed)
+                        computed.append(node)
+                    replacements[node] = symbols("theta", 1, PARAMETER, slots[node])[0]
+                    if node.depends:
+                        active[slots[node]] = replacements[node]
+            body, given = (flatten(substitute(e, replacements)) for e in (outputs, function.given))
+            hoisted = replace(function, inputs=inputs, outputs=body, given=given)
+            self._functions.append(_Compilable(hoisted, active))
+        self.n_outputs = [function.n_outputs for function in self._functions]
+        self.n_theta = len(computed)
+        prologue, self.constants = _as_points(computed, flatten(parameters))
+        self._functions.append(_Compilable(Function(flatten(parameters), prologue, False), {}))
+
+    @functools.cached_property
+    def digest(self) -> str:
+        listings = [function.identity for function in self._functions]
+        return cache.digest(listings, self.constants.tobytes(), self.n_head)
+
+    def addresses(self, adjoints: bool = False) -> Integers:
+        """One row a function, the prologue last: its address, and its adjoint's or zero."""
+        return np.array([f.addresses(adjoints) for f in self._functions], dtype=np.int64)
+
+    def theta(self, parameters: Floats) -> Floats:
+        """Run the prologue."""
+        address = self._functions[-1].addresses(False)[0]
+        column = np.array(parameters, dtype=float).reshape(self._n_parameters, 1)
+        return evaluate_columns(address, self.constants, _NO_ROW, column, self.n_theta)[:, 0]
+
+
+class _Compilable:
+    """A function in terms of `point` symbols. Those of `theta` in `slots` have cotangents."""
+
+    def __init__(self, function: Function, slots: dict[int, Expr]) -> None:
+        outputs, n_points, kept = function.outputs, len(function.inputs), list(function.given)
+        self._first_kept, self._n_results = n_points, len(outputs)
+        if function.side_by_side:
+            kept = _worth_keeping(outputs, _gradient(outputs, n_points, slots))
+            self._first_kept += len(outputs)
+        self._whole = _listing(outputs + kept, function.vectorized, function.side_by_side)
+        self._forward = self._whole
+        if function.given:
+            self._forward = _listing(self._reading(outputs, kept), function.vectorized)
+        self._adjoint = (n_points, slots) if function.differentiable else None
+        self._pullback, self.n_outputs = function.pullback, len(self._forward.outputs)
+        digests = self._whole.digest, self._forward.digest
+        self.identity = digests, self._adjoint and (n_points, [*slots], self._pullback.__name__)
+
+    def _reading(self, expressions: list[Expr], kept: list[Expr]) -> list[Expr]:
+        stored = symbols("kept", len(kept), start=self._first_kept)
+        return flatten(substitute(expressions, dict(zip(kept, stored)))) if kept else expressions
+
+    @functools.cached_property
+    def _backward(self) -> codegen.Listing:
+        assert self._adjoint is not None
+        (n_points, slots), nodes = self._adjoint, rebuild(self._whole.instructions)
+        outputs = [nodes[place] for place in self._whole.outputs]
+        bars = _gradient(outputs[: self._n_results], n_points, slots, self._pullback)
+        bars = self._reading(bars, outputs[self._n_results :])
+        sums = {slot: bar for slot, bar in zip(slots, bars[n_points:]) if bar is not ZERO}
+        instructions, places = linearize([*bars[:n_points], *sums.values()])
+        pairs = tuple(zip(sums, places[n_points:]))
+        return replace(
+            self._forward, instructions=instructions, outputs=places[:n_points], sums=pairs
+        )
+
+    def addresses(self, with_adjoint: bool) -> tuple[int, int]:
+        backward = codegen.address_of(self._backward) if with_adjoint and self._adjoint else 0
+        return codegen.address_of(self._forward), backward
+
+
+class ArrayFunction:
+    """Expressions as a NumPy function, in which every input, parameter or not, varies by column."""
+
+    def __init__(self, inputs: Any, outputs: Any) -> None:
+        body, self._constants = _as_points(flatten(outputs), flatten(inputs))
+        self._n_inputs, self._n_outputs = len(flatten(inputs)), len(body)
+        self._listing = _listing(body, vectorized=True)
+
+    def __call__(self, *blocks: Floats) -> Floats:
+        """Map blocks of rows, together (inputs, columns), to (outputs, columns).
+
+        A block with one column is repeated.
+        """
+        count = max(block.shape[1] for block in blocks)
+        points, start = np.zeros((self._n_inputs, padded(count))), 0
+        for block in blocks:
+            points[start : start + len(block), :count] = block
+            start += len(block)
+        if start != self._n_inputs:
+            raise ValueError(f"The function takes {self._n_inputs} inputs, not {start}.")
+        address = codegen.address_of(self._listing)
+        outputs = evaluate_columns(address, self._constants, _NO_ROW, points, self._n_outputs)
+        return outputs[:, :count]

@@ -1,0 +1,214 @@
+"""Machine code for the routines of `compiler.sweeps`: the loops over periods and lanes included.
+
+Every address is a constant offset from a row's start, so a stage costs only its arithmetic.
+"""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from llvmlite import ir
+
+from pymc_nlfilter.compiler.codegen import new_function, operation
+from pymc_nlfilter.native import cache, vector_math
+from pymc_nlfilter.native.jit import source_digest
+from pymc_nlfilter.native.prefetching import CACHE_LINE, emit_prefetch
+from pymc_nlfilter.native.vector_math import DOUBLE, LANES, VECTOR
+from pymc_nlfilter.tracing.expression import POINT, Instruction
+
+# A routine's arguments. An adjoint then takes the cotangents of `theta` and of the last three.
+ARRAYS = ("theta", "row", "constants", "noise", "given", "result", "work")
+DIFFERENTIABLE = ARRAYS[-3:]
+_COTANGENTS = tuple(f"{array}_bar" for array in ("theta", *DIFFERENTIABLE))
+_INTEGER = ir.IntType(64)
+# How many periods ahead at most how many cache lines are fetched.
+_AHEAD, _MOST_LINES = 3, 64
+
+# The value of a symbol: "array@lag", the column, and what it depends on.
+Place = tuple[str, int, int]
+
+
+def locate(place: Place) -> tuple[str, int, int]:
+    """The array, the lag and the column."""
+    array, _, lag = place[0].partition("@")
+    return array, int(lag or 0), place[1]
+
+
+@dataclass(frozen=True)
+class Block:
+    """A stage as plain data. A store has a place, the instruction to put there, and whether to
+    add it. The places in `resets` are then set to zero."""
+
+    instructions: tuple[Instruction, ...]
+    stores: tuple[tuple[Place, int, bool], ...]
+    resets: tuple[Place, ...]
+    lanes: int
+    periods: str
+
+
+@dataclass(frozen=True)
+class RoutineListing:
+    """For `codegen.address_of`. A sweep is whether it runs backwards, and its blocks."""
+
+    sweeps: tuple[tuple[bool, tuple[Block, ...]], ...]
+    strides: tuple[tuple[str, int], ...]
+
+    @functools.cached_property
+    def digest(self) -> str:
+        return cache.digest(self.sweeps, self.strides, source_digest(__name__))
+
+    @property
+    def instructions(self) -> tuple[Instruction, ...]:
+        return tuple(i for _, blocks in self.sweeps for b in blocks for i in b.instructions)
+
+    def write(self, module: ir.Module, name: str) -> None:
+        """The function takes the number of periods, at least 1, and then the arrays."""
+        names = ARRAYS + _COTANGENTS
+        prototype = ir.FunctionType(ir.VoidType(), [_INTEGER] + [DOUBLE.as_pointer()] * len(names))
+        function = new_function(module, prototype, name)
+        builder, strides = ir.IRBuilder(function.append_basic_block()), dict(self.strides)
+        periods, arrays = function.args[0], dict(zip(names, function.args[1:]))
+        for backwards, blocks in self.sweeps:
+            with _loop(builder, periods, 1) as count:
+                t = builder.sub(builder.sub(periods, _INTEGER(1)), count) if backwards else count
+                ahead = builder.add(t, _INTEGER(-_AHEAD if backwards else _AHEAD))
+                for array in ("noise", "work"):
+                    row = builder.mul(ahead, _INTEGER(strides.get(array, 0)))
+                    _prefetch(builder, builder.gep(arrays[array], [row]), _lines(blocks, array))
+                for block in blocks:
+                    with _restricted(builder, t, block.periods):
+                        _BlockWriter(builder, block, arrays, strides, t).write()
+        builder.ret_void()
+
+
+def _lines(blocks: tuple[Block, ...], array: str) -> list[int]:
+    """The cache lines of a row that some blocks use."""
+    lines: set[int] = set()
+    for block in blocks:
+        places = [value for op, value, _ in block.instructions if op == "symbol"]
+        for place in places + [store[0] for store in block.stores]:
+            if locate(place)[0] == array:
+                end = place[1] + (block.lanes if _has_lanes(place) else 1)
+                lines.update(range(place[1] // CACHE_LINE, -(-end // CACHE_LINE)))
+    return sorted(lines)
+
+
+def _prefetch(builder: ir.IRBuilder, row: Any, lines: list[int]) -> None:
+    for line in lines[:_MOST_LINES]:
+        emit_prefetch(builder, builder.gep(row, [_INTEGER(line * CACHE_LINE)]), level=1)
+
+
+@contextlib.contextmanager
+def _loop(builder: ir.IRBuilder, end: Any, step: int) -> Iterator[Any]:
+    entry, body = builder.block, builder.append_basic_block()
+    builder.branch(body)
+    builder.position_at_end(body)
+    index = builder.phi(_INTEGER)
+    index.add_incoming(_INTEGER(0), entry)
+    yield index
+    following, done = builder.add(index, _INTEGER(step)), builder.append_basic_block()
+    index.add_incoming(following, builder.block)
+    builder.cbranch(builder.icmp_signed("<", following, end), body, done)
+    builder.position_at_end(done)
+
+
+def _restricted(builder: ir.IRBuilder, t: Any, periods: str) -> Any:
+    if periods == "all":
+        return contextlib.nullcontext()
+    test = builder.icmp_signed("==" if periods == "first" else "!=", t, _INTEGER(0))
+    return builder.if_then(test, likely=periods != "first")
+
+
+def _has_lanes(place: Place) -> bool:
+    return bool(place[2] & POINT)
+
+
+class _BlockWriter:
+    """One stage in period `t`: its scalars, and then a loop over its lanes if it has any."""
+
+    def __init__(
+        self, builder: Any, block: Block, arrays: dict[str, Any], strides: dict[str, int], t: Any
+    ) -> None:
+        self.builder, self.block, self.t = builder, block, t
+        self.arrays, self.strides = arrays, strides
+        self.values: dict[int, Any] = {}
+        self.stores: dict[int, list[tuple[Place, bool]]] = {}
+        for place, index, adds in block.stores:
+            self.stores.setdefault(index, []).append((place, adds))
+        self.varies: list[bool] = []
+        for op, value, args in block.instructions:
+            is_lane = op == "symbol" and _has_lanes(value)
+            self.varies.append(is_lane or any(self.varies[i] for i in args))
+
+    def write(self) -> None:
+        for index, (op, _, args) in enumerate(self.block.instructions):
+            if args and not self.varies[index]:
+                self.values[index] = operation(self.builder, op, [self._value(i) for i in args])
+            for place, adds in self.stores.get(index, ()) if self.block.lanes == 1 else ():
+                self._store(place, self._value(index), adds)
+        if self.block.lanes > 1:
+            self._write_lanes()
+        for place in self.block.resets:
+            if not _has_lanes(place):
+                self._store(place, ir.Constant(DOUBLE, 0.0), False)
+
+    def _write_lanes(self) -> None:
+        builder, zero, entry = self.builder, vector_math.constant(0.0), self.builder.block
+        summed = [
+            (place, adds)
+            for place, _, adds in self.block.stores
+            if not _has_lanes(place) and locate(place)[0] != "theta_bar"
+        ]
+        with _loop(builder, _INTEGER(self.block.lanes), LANES) as self.lane:
+            earlier = {place: builder.phi(VECTOR) for place, _ in summed}
+            sums = {}
+            for index, (op, _, args) in enumerate(self.block.instructions):
+                if args and self.varies[index]:
+                    self.values[index] = operation(builder, op, [self._vector(i) for i in args])
+                for place, adds in self.stores.get(index, ()):
+                    if place in earlier:
+                        terms = [earlier[place], self._vector(index)]
+                        sums[place] = operation(builder, "add", terms)
+                    else:
+                        self._store(place, self._vector(index), adds)
+            for place in filter(_has_lanes, self.block.resets):
+                self._store(place, zero, False)
+            for place, node in earlier.items():
+                node.add_incoming(zero, entry)
+                node.add_incoming(sums[place], builder.block)
+        for place, adds in summed:
+            self._store(
+                place, vector_math.reduce_lanes(builder, sums[place], ir.IRBuilder.fadd), adds
+            )
+
+    def _pointer(self, place: Place, kind: Any) -> Any:
+        builder, (array, lag, column) = self.builder, locate(place)
+        stride = self.strides.get(array.removesuffix("_bar"), 0)
+        pointer = builder.gep(self.arrays[array], [builder.mul(self.t, _INTEGER(stride))])
+        if _has_lanes(place):
+            pointer = builder.gep(pointer, [self.lane])
+        offset = column * LANES if array == "theta_bar" else lag * stride + column
+        return builder.bitcast(builder.gep(pointer, [_INTEGER(offset)]), kind.as_pointer())
+
+    def _store(self, place: Place, value: Any, adds: bool) -> None:
+        pointer = self._pointer(place, value.type)
+        if adds:
+            stored = self.builder.load(pointer, align=8, typ=value.type)
+            value = operation(self.builder, "add", [stored, value])
+        self.builder.store(value, pointer, align=8)
+
+    def _value(self, index: int) -> Any:
+        """Symbols are read where they are used, which keeps few values alive."""
+        op, value, _ = self.block.instructions[index]
+        if op == "constant":
+            return ir.Constant(DOUBLE, value)
+        if op == "symbol":
+            kind = VECTOR if self.varies[index] else DOUBLE
+            return self.builder.load(self._pointer(value, kind), align=8, typ=kind)
+        return self.values[index]
+
+    def _vector(self, index: int) -> Any:
+        value = self._value(index)
+        return value if value.type == VECTOR else vector_math.broadcast(self.builder, value)

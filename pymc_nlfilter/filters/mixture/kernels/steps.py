@@ -1,0 +1,181 @@
+"""One Gaussian's prediction and update by Gauss-Hermite quadrature, and their adjoints.
+
+A Gaussian is an (n + 1, n) array: the lower Cholesky factor L, then the mean m as the last row.
+A rule is an array with one column a node: its weight, then its standard normal coordinates z.
+
+Prediction: at x = m + L z the model gives the next state's mean f and covariance Q, so the new
+Gaussian has mean E f and covariance Var f + E Q.
+Update: with q proportional to weight times density, the posterior of z has mean u and covariance
+R R', so the new Gaussian has mean m + L u and factor L R.
+"""
+
+import math
+
+from pymc_nlfilter.kernels.linalg import cholesky, cholesky_adjoint
+from pymc_nlfilter.native import simd
+from pymc_nlfilter.native.jit import Floats, inline
+from pymc_nlfilter.native.simd import load, splat, store
+from pymc_nlfilter.native.vector_math import LANES
+
+
+@inline
+def place(gaussian: Floats, rule: Floats, points: Floats, n: int, width: int) -> None:
+    """points = m + L z."""
+    for i in range(n):
+        for p in range(0, width, LANES):
+            x = splat(gaussian[n, i])
+            for j in range(i + 1):
+                x += gaussian[i, j] * load(rule, (1 + j) * width + p)
+            store(points, i * width + p, x)
+
+
+@inline
+def place_adjoint(rule: Floats, points_bar: Floats, bar: Floats, n: int, width: int) -> None:
+    """Add to the Gaussian's cotangent."""
+    for i in range(n):
+        for j in range(i + 1):
+            plain = weighted = splat(0.0)
+            for p in range(0, width, LANES):
+                x_bar = load(points_bar, i * width + p)
+                plain += x_bar
+                weighted += x_bar * load(rule, (1 + j) * width + p)
+            bar[i, j] += simd.total(weighted)
+            if j == 0:
+                bar[n, i] += simd.total(plain)
+
+
+@inline
+def predict(rule: Floats, values: Floats, predicted: Floats, n: int, width: int) -> bool:
+    """`values` holds f, then the lower triangle of Q by rows. False if the result is undefined."""
+    noise = n
+    for i in range(n):
+        mean = splat(0.0)
+        for p in range(0, width, LANES):
+            mean += load(rule, p) * load(values, i * width + p)
+        predicted[n, i] = simd.total(mean)
+        for j in range(i + 1):
+            cov = splat(0.0)
+            for p in range(0, width, LANES):
+                first = load(values, i * width + p) - predicted[n, i]
+                second = load(values, j * width + p) - predicted[n, j]
+                cov += load(rule, p) * (first * second + load(values, noise * width + p))
+            predicted[i, j] = simd.total(cov)
+            noise += 1
+    return cholesky(predicted, predicted, predicted, n)
+
+
+@inline
+def predict_adjoint(
+    rule: Floats,
+    values: Floats,
+    predicted: Floats,
+    bar: Floats,
+    values_bar: Floats,
+    n: int,
+    width: int,
+) -> None:
+    """Write `values_bar` from the predicted Gaussian's cotangent, which is destroyed."""
+    cholesky_adjoint(predicted, bar, n)
+    for p in range(0, width, LANES):
+        weight, noise = load(rule, p), n
+        for i in range(n):
+            f_bar = splat(bar[n, i])
+            for j in range(n):
+                share = 2 * bar[i, i] if i == j else bar[max(i, j), min(i, j)]
+                f_bar += share * (load(values, j * width + p) - predicted[n, j])
+            store(values_bar, i * width + p, weight * f_bar)
+            for j in range(i + 1):
+                store(values_bar, noise * width + p, weight * bar[i, j])
+                noise += 1
+
+
+@inline
+def weigh(rule: Floats, densities: Floats, width: int) -> tuple[float, float]:
+    """Turn log densities into weight times density over exp(top). Returns top, and their sum."""
+    tops = load(densities, 0)
+    for p in range(LANES, width, LANES):
+        tops = simd.maximum(tops, load(densities, p))
+    top, mass = simd.largest(tops), splat(0.0)
+    if top == -math.inf:
+        top = 0.0
+    for p in range(0, width, LANES):
+        weighted = load(rule, p) * simd.exp(load(densities, p) - top)
+        store(densities, p, weighted)
+        mass += weighted
+    return top, simd.total(mass)
+
+
+@inline
+def update(rule: Floats, weights: Floats, mass: float, record: Floats, n: int, width: int) -> None:
+    """`record` holds the predicted Gaussian, and receives the filtered one and then (R, u)."""
+    predicted, filtered, posterior = record[0], record[1], record[2]
+    inverse = 1 / mass
+    for i in range(n):
+        mean = splat(0.0)
+        for p in range(0, width, LANES):
+            mean += load(weights, p) * load(rule, (1 + i) * width + p)
+        posterior[n, i] = simd.total(mean) * inverse
+        for j in range(i + 1):
+            cov = splat(0.0)
+            for p in range(0, width, LANES):
+                first = load(rule, (1 + i) * width + p) - posterior[n, i]
+                second = load(rule, (1 + j) * width + p) - posterior[n, j]
+                cov += load(weights, p) * first * second
+            posterior[i, j] = simd.total(cov) * inverse
+    # A sum of squares is semidefinite, so there is a factor.
+    cholesky(posterior, posterior, posterior, n)
+    for i in range(n):
+        mean_i = predicted[n, i]
+        for j in range(n):
+            mean_i += predicted[i, j] * posterior[n, j]
+            entry = 0.0
+            for k in range(j, i + 1):
+                entry += predicted[i, k] * posterior[k, j]
+            filtered[i, j] = entry
+        filtered[n, i] = mean_i
+
+
+@inline
+def update_adjoint(
+    rule: Floats,
+    weights: Floats,
+    mass: float,
+    record: Floats,
+    log_mass_bar: float,
+    bar: Floats,
+    posterior_bar: Floats,
+    densities_bar: Floats,
+    n: int,
+    width: int,
+) -> None:
+    """Write `densities_bar`, and turn `bar` from the filtered Gaussian's into the predicted's."""
+    predicted, posterior = record[0], record[2]
+    for i in range(n):
+        posterior_bar[n, i] = 0.0
+        for k in range(i, n):
+            posterior_bar[n, i] += predicted[k, i] * bar[n, k]
+        for j in range(i + 1):
+            posterior_bar[i, j] = 0.0
+            for k in range(i, n):
+                posterior_bar[i, j] += predicted[k, i] * bar[k, j]
+    for i in range(n):
+        for k in range(i, -1, -1):
+            entry = bar[n, i] * posterior[n, k]
+            for j in range(k + 1):
+                entry += bar[i, j] * posterior[k, j]
+            bar[i, k] = entry
+    # The covariance's cotangent times the covariance is half of the same product for its factor.
+    constant = log_mass_bar
+    for i in range(n):
+        for j in range(i + 1):
+            constant -= 0.5 * posterior_bar[i, j] * posterior[i, j]
+    cholesky_adjoint(posterior, posterior_bar, n)
+    inverse = 1 / mass
+    for p in range(0, width, LANES):
+        slope = splat(constant)
+        for i in range(n):
+            inner = splat(posterior_bar[n, i])
+            for j in range(i + 1):
+                inner += posterior_bar[i, j] * (load(rule, (1 + j) * width + p) - posterior[n, j])
+            slope += inner * (load(rule, (1 + i) * width + p) - posterior[n, i])
+        store(densities_bar, p, load(weights, p) * inverse * slope)

@@ -1,0 +1,3 @@
+from pymc_nlfilter.filters.nais.filter import NAIS
+
+__all__ = ["NAIS"]

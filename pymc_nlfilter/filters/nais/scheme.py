@@ -1,0 +1,155 @@
+"""The routines that `filters.nais.kernels.importance` runs, put together for one model."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_nlfilter.compiler.sweeps import Routine, Stage, Sweep, Tape, column_of, shifted
+from pymc_nlfilter.filters.nais import rules
+from pymc_nlfilter.filters.nais.chain import Chain, kinds_of_period
+from pymc_nlfilter.filters.nais.kernels.importance import BATCH
+from pymc_nlfilter.filters.nais.looped import NaisProgram, is_large, kalman_functions, kalman_sizes
+from pymc_nlfilter.filters.nais.targets import Target, exponents
+from pymc_nlfilter.native.jit import Floats
+from pymc_nlfilter.native.vector_math import LANES
+from pymc_nlfilter.tracing.calculus import lean_pullback
+from pymc_nlfilter.tracing.expression import ZERO, Exprs, as_exprs, substitute
+from pymc_nlfilter.tracing.matrices import lower_of, matmul
+
+
+class Scheme:
+    """`program` holds the routines and `sizes` the widths of their tapes. They read the damping
+    and then `constants` from the kernel's settings. A batch's tape starts with its paths."""
+
+    def __init__(self, target: Target, nodes: int | None, uses_scores: bool) -> None:
+        self._target, model = target, target.model
+        self._rule = rules.choose(nodes, sum(p for _, p in target.groups), uses_scores)
+        self._lanes = len(self._rule.weights)
+        self._constants, self._numbers = Tape("constants", self._lanes), [np.zeros(LANES - 1)]
+        self._placement, self._fit = Tape("given"), Tape("work", self._lanes)
+        damping = self._constants.scalars(1)[0]
+        self._chains = [self._chain(*group) for group in target.groups]
+        ends = np.cumsum([chain.n_spanned for chain in self._chains])
+        self._points = np.split(self._rule.points, ends[:-1])
+        self._z = [self._constant(points) for points in self._points]
+
+        starting, drawing, noise = Tape("work"), Tape("work", BATCH), Tape("noise", BATCH)
+        start = [s for c in self._chains for s in c.start(starting, target.signals(c.latent.x))]
+        path = drawing.with_lanes(len(target.latent.x))
+        if is_large(target):
+            at_nodes, scores = (self._fit.with_lanes(len(path)) for _ in range(2))
+            placing = [Sweep([Stage(at_nodes, self._nodes(), self._lanes)])]
+            sites = [self._score_sites(chain, scores) for chain in self._chains]
+            fitting = [Sweep([Stage(*site, self._lanes) for site in sites] + self._refit(), True)]
+        else:
+            placing, fitting = [], self._by_scores() if uses_scores else self._by_values()
+        moving = [stage for chain in self._chains for stage in chain.move(damping)]
+        shared, draws = self._draws(path, drawing, noise, with_data=not placing)
+
+        row, placement, fit = Tape("row", width=len(model.row.symbols)), self._placement, self._fit
+        tapes = {"row": row, "given": placement, "result": placement, "work": fit}
+        routines = [
+            Routine([Sweep(start)], {**tapes, "work": starting}),
+            Routine(placing, tapes),
+            Routine(fitting, tapes),
+            Routine([Sweep(moving)], tapes),
+            Routine([shared], tapes),
+            Routine([draws], {"row": row, "given": fit, "noise": noise, "work": drawing}),
+        ]
+        functions = kalman_functions(target) if placing else []
+        self.program = NaisProgram(model.parameters, routines, functions)
+        self.constants = np.concatenate(self._numbers)
+        self.sizes = [tape.width for tape in (starting, placement, fit, drawing, noise)]
+        if placing:
+            self.sizes += kalman_sizes(
+                target,
+                (fit.width, self._lanes, column_of(at_nodes), column_of(scores)),
+                (drawing.width, BATCH, column_of(path), 0),
+            )
+
+    def _chain(self, indices: list[int], n_spanned: int) -> Chain:
+        latent = self._target.latent
+        part = latent.part(indices)
+        slopes = [slope[indices] for slope in self._target.exponents]
+        slopes += exponents([part.mean, part.loadings], part.x)
+        slopes = [slope for slope in slopes if any(entry is not ZERO for entry in slope)]
+        return Chain(part, n_spanned, slopes, self._placement, self._fit)
+
+    def _constant(self, rows: Floats) -> Exprs:
+        """Numbers, (count, lanes), as variables."""
+        self._numbers.append(rows.ravel())
+        return self._constants.with_lanes(len(rows))
+
+    def _regression(self, chain: Chain, kind: Any) -> Exprs:
+        return self._constant(kind(self._points[self._chains.index(chain)], self._rule.weights))
+
+    def _nodes(self) -> Exprs:
+        """All latent states at the nodes, in the model's order."""
+        nodes = self._target.latent.x.copy()
+        for (indices, _), chain, z in zip(self._target.groups, self._chains, self._z):
+            nodes[indices] = chain.nodes(z)
+        return nodes
+
+    def _at(self, expressions: Any, x: Exprs) -> Exprs:
+        return substitute(expressions, dict(zip(self._target.latent.x, x)))
+
+    def _refit(self) -> list[Stage]:
+        stages = []
+        for chain, z in zip(self._chains, self._z):
+            is_linear = chain.latent.is_linear
+            regression = None if is_linear else self._regression(chain, rules.value_regression)
+            stages += chain.refit(z, regression)
+        return stages
+
+    def _by_values(self) -> list[Sweep]:
+        """Each site is the regression of its period's log density on the nodes."""
+        carried, nodes = self._fit.with_lanes(self._target.n_carried), self._nodes()
+        regressions = [self._regression(c, rules.value_regression) for c in self._chains]
+        stages = []
+        for periods, last in kinds_of_period(carried):
+            following, density = self._target.step(last)
+            density = self._at(density, nodes).item()
+            targets = [carried, [chain.site for chain in self._chains]]
+            values = [self._at(following, nodes), [rows * density for rows in regressions]]
+            stages.append(Stage(targets, values, self._lanes, periods))
+        return [Sweep(stages), Sweep(self._refit(), backwards=True)]
+
+    def _by_scores(self) -> list[Sweep]:
+        """Each site is fitted to the derivative of the whole log-likelihood in its period's states,
+        along paths that follow one node throughout. The filter's adjoint gives all of them."""
+        x, nodes = self._target.latent.x, self._nodes()
+        carried, returned = (self._fit.with_lanes(self._target.n_carried) for _ in range(2))
+        filtering, smoothing = [], []
+        for periods, last in kinds_of_period(carried):
+            following, density = self._target.step(last)
+            filtering.append(Stage(carried, self._at(following, nodes), self._lanes, periods))
+            earlier: Any = [] if last is None else last
+            slopes = lean_pullback([following, density], [shifted(returned, 1), 1], [x, earlier])
+            scores, passed_back = np.split(self._at(slopes, nodes), [len(x)])
+            targets, values = zip(*(self._score_sites(chain, scores) for chain in self._chains))
+            outputs = [targets, returned[: len(earlier)]], [values, passed_back]
+            smoothing.append(Stage(*outputs, self._lanes, periods))
+        return [Sweep(filtering), Sweep(smoothing + self._refit(), backwards=True)]
+
+    def _score_sites(self, chain: Chain, scores: Exprs) -> tuple[Exprs, list[Exprs]]:
+        indices, n_spanned = self._target.groups[self._chains.index(chain)]
+        regression = self._regression(chain, rules.score_regression)
+        whitened = matmul(chain.spread.T, scores[indices[:n_spanned]])
+        slopes = np.outer(whitened, regression[1:])
+        curvature = np.where(np.eye(n_spanned, dtype=bool), -slopes, -0.5 * (slopes + slopes.T))
+        return chain.site, [whitened * regression[0], lower_of(curvature)]
+
+    def _draws(self, path: Exprs, tape: Tape, noise: Tape, with_data: bool) -> tuple[Sweep, Sweep]:
+        """What all batches share; and a batch, with stages for each chain and for the data."""
+        log_weight, shared, stages = Tape("result", BATCH).with_lanes(1), [], []
+        for (indices, _), chain in zip(self._target.groups, self._chains):
+            once, each = chain.draws(path[indices], noise.with_lanes(chain.n_shocks), log_weight)
+            shared += once
+            stages += each
+        if with_data:
+            carried = tape.with_lanes(self._target.n_carried)
+            for periods, last in kinds_of_period(carried):
+                following, density = self._target.step(last)
+                values = self._at(as_exprs([*following, density]), path)
+                stages.append(Stage([carried, log_weight], values, BATCH, periods))
+        return Sweep(shared), Sweep(stages)

@@ -1,0 +1,3 @@
+from pymc_nlfilter.filters.particle.filter import Particle
+
+__all__ = ["Particle"]

@@ -1,0 +1,3 @@
+from pymc_nlfilter.filters.qkf.filter import QKF
+
+__all__ = ["QKF"]

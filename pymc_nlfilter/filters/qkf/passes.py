@@ -1,0 +1,114 @@
+"""One run of the quadratic Kalman filter as arrays, and the smoother on the augmented state.
+
+The paper's smoother inverts the predicted covariance P, which in a DSGE model is singular, with
+eigenvalues of every size above zero. This is the same smoother in the form of de Jong (1989): it
+carries r = P^-1 (smoothed - predicted) backwards, and needs the inverse for nothing but the
+corrections. A path is the smoothed mean plus the smoother's error on simulated data (Durbin and
+Koopman, 2002).
+"""
+
+import functools
+
+import numpy as np
+
+from pymc_nlfilter.compiler.compiled import CompiledFunction
+from pymc_nlfilter.filters.engine import first_failure
+from pymc_nlfilter.filters.qkf.kernels import recursion
+from pymc_nlfilter.kernels.spectra import root_of, spectrum_of
+from pymc_nlfilter.native.jit import Floats, Integers
+from pymc_nlfilter.native.simd import padded
+
+# An eigenvalue of a correlation matrix that is below this has too few digits to be inverted.
+_NO_VARIANCE = 1e-11
+_NUMBERS_PER_BLOCK = 2**23
+
+
+def _solve(cov: Floats, columns: Floats) -> Floats:
+    """`cov^-1 columns`, within the directions that have variance."""
+    scale, values, vectors = spectrum_of(cov, cov)
+    unit = np.where(scale > 0, scale, 1.0)[..., None]
+    values = np.where(values > _NO_VARIANCE, values, np.inf)[..., None]
+    return vectors @ (vectors.mT @ (columns / unit) / values) / unit
+
+
+class Pass:
+    """The moments of the augmented state, time first. From a failure on they are NaN."""
+
+    def __init__(self, likelihood: CompiledFunction, parameters: Floats, rows: Floats) -> None:
+        functions, sizes, settings, self.theta, _ = likelihood.problem(parameters, rows)
+        sizes = np.r_[sizes[: recursion.IS_DETAILED], True]
+        self._problem = functions, sizes, settings, self.theta, rows
+        self.terms, self._workspace = recursion.forward(*self._problem)
+        self._layout, self._failure = recursion.layout(sizes, len(rows)), first_failure(self.terms)
+        self._is_corrected = not sizes[recursion.SECOND]
+        size, m = sizes[recursion.SIZE], sizes[recursion.SERIES]
+        self.predicted_mean, self.mean = self._record(recursion.MEANS, 2, size).swapaxes(0, 1)
+        self.predicted_cov = self._record(recursion.PREDICTED, size, size)
+        self.cov = self._record(recursion.FILTERED, size, size)
+        self.observed_cov = self._record(recursion.VARIANCE, m, m)
+        expected = self._record(recursion.EXPECTED, 1, m + m * m)[:, 0]
+        self.observed_mean, self._obs_noise = expected[:, :m], expected[:, m:].reshape(-1, m, m)
+        # Cov(z[t], z[t+1]), the gain K, the inverse of S, and that times the prediction error.
+        self._cross = self._record(recursion.CROSS, size, size)[1:]
+        solved = self._record(recursion.SOLVED, m, padded(size) + m + 1)
+        self._gain, self._precision = solved[..., :size].mT, solved[..., -m - 1 : -1]
+        self._score = solved[..., -1:]
+
+    def _record(self, which: int, height: int, width: int) -> Floats:
+        values = recursion.record(self._workspace, self._layout, which)[:, :height, :width]
+        if self._failure is not None:
+            values[self._failure :] = np.nan
+        return values
+
+    @functools.cached_property
+    def _matrices(self) -> tuple[Floats, Floats, Floats]:
+        """F[t+1], B[t], and F[t+1] (I - K[t] B[t]), which carries a prediction's error forward."""
+        size = self.mean.shape[1]
+        transition, design = (part[..., :size] for part in recursion.matrices(*self._problem))
+        return transition[1:], design, transition[1:] @ (np.eye(size) - self._gain @ design)[:-1]
+
+    def _hindsight(self, news: Floats) -> Floats:
+        """Smoothed less filtered states, from each period's share of r, which it overwrites."""
+        carry = self._matrices[2].mT
+        for t in range(len(carry) - 1, 0, -1):
+            news[t] += carry[t] @ news[t + 1]
+        news[:-1], news[-1] = self._cross @ news[1:], 0
+        return news
+
+    def smoothed_mean(self) -> Floats:
+        news = self._matrices[1].mT @ self._score
+        if self._is_corrected:
+            corrections = (self.mean - self.predicted_mean)[..., None] - self.predicted_cov @ news
+            news += _solve(self.predicted_cov, corrections)
+        return self.mean + self._hindsight(news)[..., 0]
+
+    def smoothed_cov(self) -> Floats:
+        _, design, carry = self._matrices
+        information, cov = design.mT @ self._precision @ design, self.cov.copy()
+        for t in range(len(carry) - 1, 0, -1):
+            information[t] += carry[t].T @ information[t + 1] @ carry[t]
+        cov[:-1] -= self._cross @ information[1:] @ self._cross.mT
+        return (cov + cov.mT) / 2
+
+    def smoothing_errors(self, draws: int, rng: np.random.Generator, kept: Integers) -> Floats:
+        """Draws for the elements `kept`, (draws, periods, len(kept))."""
+        (periods, size), m = self.mean.shape, self.observed_mean.shape[1]
+        result = np.empty((draws, periods, len(kept)))
+        if not draws:
+            return result
+        transition, design, carry = self._matrices
+        noise = self.predicted_cov.copy()
+        noise[1:] -= transition @ self._cross
+        root, obs_root = root_of(noise, self.predicted_cov), root_of(*[self._obs_noise] * 2)
+        width = max(1, _NUMBERS_PER_BLOCK // (periods * size))
+        for block in np.split(result, range(width, draws, width)):
+            errors = root @ rng.standard_normal((periods, size, len(block)))
+            surprises = obs_root @ rng.standard_normal((periods, m, len(block)))
+            errors[1:] -= transition @ (self._gain @ surprises)[:-1]
+            for t in range(periods - 1):
+                errors[t + 1] += carry[t] @ errors[t]
+            surprises += design @ errors
+            errors -= self._gain @ surprises
+            errors -= self._hindsight(design.mT @ (self._precision @ surprises))
+            block[:] = np.moveaxis(errors[:, kept], -1, 0)
+        return result

@@ -1,0 +1,3 @@
+from pymc_nlfilter.filters.quadrature.filter import Quadrature
+
+__all__ = ["Quadrature"]

@@ -1,0 +1,138 @@
+"""What a point estimate maximises, and the pieces of it that covariances need."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.basic import Variable
+
+from pymc_nlfilter.errors import ModelError
+from pymc_nlfilter.inference.graphs import filter_nodes, interpret, observed_terms, require_filter
+from pymc_nlfilter.inference.optimisation.ascent import Point
+from pymc_nlfilter.inference.space import Space, flatten
+from pymc_nlfilter.native.jit import Floats
+
+
+class Objective:
+    """The log-likelihood at a position of `space`, or with `uses_priors` the log posterior.
+
+    Both are densities on the parameters' own scale: transforms only keep the search in bounds.
+    As in PyMC, the likelihood is the sum of the observed variables and the potentials.
+    """
+
+    def __init__(self, model: pm.Model, uses_priors: bool) -> None:
+        self._model, self.uses_priors = model, uses_priors
+        series = observed_terms(model)
+        factors = [*series.values(), *model.potentials]
+        require_filter(filter_nodes(*factors))
+        others = [rv for rv in model.observed_RVs if rv not in series]
+        self._n_others = len(others)
+        factors = [*model.logp(others, sum=False), *model.replace_rvs_by_values(factors)]
+        self._factors = rewrite_pregrad(factors)
+        self.nodes = filter_nodes(*self._factors)
+        for op in (node.op for node in self.nodes):
+            if not op.function.has_gradient:
+                raise ModelError(
+                    f"{op.filter} has no gradient, so it cannot be fitted. Fit with another "
+                    "filter, and check that fit with nlf.correct."
+                )
+        self.space = Space(model)
+        self._loglik = pt.add(*(factor.sum() for factor in self._factors), 0.0)
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether some filter has no terms by period."""
+        return any(node.op.filter._is_joint for node in self.nodes)
+
+    def function(self, outputs: list[Variable]) -> Callable[[Floats], list[Any]]:
+        function = interpret(self.space.inputs, outputs)
+        return lambda position: function(*self.space.split(position))
+
+    def _gradient(self, total: Variable, **options: Any) -> list[Variable]:
+        return pt.grad(total, self.space.inputs, disconnected_inputs="ignore", **options)
+
+    @functools.cached_property
+    def _value_and_gradient(self) -> Any:
+        model, total = self._model, self._loglik
+        if self.uses_priors:
+            total = total + rewrite_pregrad(model.logp(model.free_RVs, jacobian=False))
+        value = total
+        # A transform keeps its variable inside the prior's support. The others need a check.
+        unguarded = [rv for rv in model.free_RVs if model.rvs_to_transforms[rv] is None]
+        if unguarded and not self.uses_priors:
+            value = pt.switch(rewrite_pregrad(model.logp(unguarded)) > -np.inf, total, -np.inf)
+        return self.function([value, *self._gradient(total)])
+
+    def __call__(self, position: Floats) -> Point:
+        impossible = Point(position, -np.inf, np.zeros(len(position)))
+        try:
+            value, *parts = self._value_and_gradient(position)
+        except np.linalg.LinAlgError:
+            # PyTensor 2 raises where PyTensor 3 returns NaN.
+            return impossible
+        gradient = flatten(parts)
+        is_finite = np.isfinite(value) and np.isfinite(gradient).all()
+        return Point(position, float(value), gradient) if is_finite else impossible
+
+    def weights(self, terms: Variable) -> Variable:
+        """How much each of a filter's terms counts: 1, unless the user scaled or dropped it."""
+        return pt.grad(self._loglik, terms)
+
+    @functools.cached_property
+    def contributions(self) -> Callable[[Floats], list[Floats]]:
+        """The log-likelihood of each period, or observation, in each factor."""
+        return self.function([self._by_period(factor) for factor in self._factors])
+
+    def _by_period(self, factor: Variable) -> Variable:
+        nodes = filter_nodes(factor)
+        if factor.ndim or not nodes:
+            return factor.ravel()
+        # The user has summed the terms. Whatever else went into the sum is spread evenly.
+        terms = pt.concatenate([self.weights(n.outputs[0]) * n.outputs[0] for n in nodes])
+        return terms + (factor - terms.sum()) / terms.size
+
+    @functools.cached_property
+    def filter_inputs(self) -> Callable[[Floats], list[tuple[Floats, Floats, Floats]]]:
+        """For each of `nodes`: its parameters, its rows of data, and the weights of its terms."""
+        graphs = [[*node.inputs, self.weights(node.outputs[0])] for node in self.nodes]
+        function = self.function([graph for triple in graphs for graph in triple])
+        return lambda position: list(zip(*[iter(function(position))] * 3))
+
+    @functools.cached_property
+    def gradient_beside_filters(self) -> Callable[[Floats], Floats]:
+        """The gradient of the rest of the log-likelihood."""
+        terms = [node.outputs[0] for node in self.nodes]
+        function = self.function(self._gradient(self._loglik, consider_constant=terms))
+        return lambda position: flatten(function(position))
+
+    @functools.cached_property
+    def log_jacobian(self) -> Callable[[Floats], float]:
+        """The log determinant of the map from a position to the free variables."""
+        model = self._model
+        outputs = [model.logp(model.free_RVs, jacobian=flag) for flag in (True, False)]
+        function = self.function(outputs)
+        return lambda position: float(np.subtract(*function(position)))
+
+    def loglik(self, position: Floats) -> float:
+        return float(sum(part.sum() for part in self.contributions(position)))
+
+    def diagnose(self, position: Floats) -> list[str]:
+        """What the filters that can check their own accuracy have to complain of."""
+        findings = []
+        for node, (parameters, rows, _) in zip(self.nodes, self.filter_inputs(position)):
+            engine = node.op.filter._engine(node.op.model)
+            if hasattr(engine, "diagnose") and (finding := engine.diagnose(parameters, rows)):
+                findings.append(finding)
+        return findings
+
+    def count_observations(self, position: Floats) -> int:
+        """The periods in which a filter sees data, plus the values of other observed variables."""
+        count = 0
+        for node, (_, rows, weights) in zip(self.nodes, self.filter_inputs(position)):
+            count += (node.op.model.row.seen_in(rows).any(axis=1) & (weights != 0)).sum()
+        others = self.contributions(position)[: self._n_others] if self._n_others else []
+        return int(count + sum(part.size for part in others))

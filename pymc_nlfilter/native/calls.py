@@ -1,0 +1,119 @@
+"""Calls by address: from a kernel to a model's generated functions, and to other kernels.
+
+Because a kernel reaches the model through addresses, it is compiled once and serves every model.
+
+A model function maps points to outputs, given the parameters `theta` and one row of data.
+`points` is (inputs, capacity) and `outputs` is (outputs, capacity): one column a point. The first
+`count` columns are evaluated, rounded up to a whole vector, so the capacity must be `padded` and
+the spare columns should hold harmless values and zero cotangents. A function built for single
+points takes one-dimensional arrays and a `count` of 1.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from pymc_nlfilter.native.jit import Floats, kernel
+from pymc_nlfilter.native.simd import is_dense
+
+_INTEGER = ir.IntType(64)
+
+
+def _call_model(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Pass each array's data, then the count, then the capacities of points and outputs."""
+    kinds = signature.args
+    arrays = [
+        context.make_array(k)(context, builder, a) for k, a in zip(kinds[1:-1], arguments[1:])
+    ]
+    values = [array.data for array in arrays]
+    values.append(context.cast(builder, arguments[-1], kinds[-1], types.int64))
+    for kind, array in zip(kinds[3:5], arrays[2:4]):
+        last = kind.ndim - 1
+        values.append(builder.extract_value(array.shape, last) if last else _INTEGER(1))
+    prototype = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+    builder.call(builder.inttoptr(arguments[0], prototype.as_pointer()), values)
+    return context.get_dummy_value()
+
+
+@intrinsic
+def evaluate(
+    typing: Any, address: Any, theta: Any, row: Any, points: Any, outputs: Any, count: Any
+) -> Any:
+    """Fill `outputs` with a model function's values at `points`."""
+    arrays = theta, row, points, outputs
+    if all(map(is_dense, arrays)):
+        return types.none(types.int64, *arrays, count), _call_model
+    return None
+
+
+@intrinsic
+def pull_back(
+    typing: Any,
+    address: Any,
+    theta: Any,
+    row: Any,
+    points: Any,
+    outputs_bar: Any,
+    points_bar: Any,
+    theta_bar: Any,
+    count: Any,
+) -> Any:
+    """Run a model function's adjoint: overwrite `points_bar` and add to `theta_bar`.
+
+    `theta_bar` is (len(theta), LANES). Each lane keeps its own sum until the filter has finished.
+    An output whose cotangent is zero contributes nothing, even where it has overflowed.
+    """
+    arrays = theta, row, points, outputs_bar, points_bar, theta_bar
+    if all(map(is_dense, arrays)):
+        return types.none(types.int64, *arrays, count), _call_model
+    return None
+
+
+def caller(signature: Any) -> Any:
+    """A Numba function `(address, arguments)` that calls the kernel at `jit.address_of`."""
+    result, kinds = signature.return_type, signature.args
+
+    def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        prototype = context.call_conv.get_function_type(result, kinds)
+        callee = builder.inttoptr(arguments[0], prototype.as_pointer())
+        values = cgutils.unpack_tuple(builder, arguments[1])
+        status, value = context.call_conv.call_function(builder, callee, result, kinds, values)
+        with cgutils.if_unlikely(builder, status.is_error):
+            context.call_conv.return_status_propagate(builder, status)
+        return value
+
+    @intrinsic
+    def call(typing: Any, address: Any, arguments: Any) -> Any:
+        # Kernels do not write to their arguments, so read-only arrays will do.
+        given = tuple(kind.copy(readonly=False) for kind in arguments)
+        return (result(types.int64, arguments), lower) if given == kinds else None
+
+    return call
+
+
+@intrinsic
+def pointer(typing: Any, vector: Any, index: Any) -> Any:
+    """Where `vector[index]` is, for `numba.carray`: `view` and `reshape` are slow to compile.
+
+    Such a view does not keep the vector alive.
+    """
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(vector)(context, builder, arguments[0]).data
+        return builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+
+    return types.voidptr(vector, types.int64), lower
+
+
+@kernel
+def evaluate_columns(
+    address: int, theta: Floats, row: Floats, points: Floats, n_outputs: int
+) -> Floats:
+    """A model function at every column of `points`."""
+    outputs = np.empty((n_outputs, points.shape[1]))
+    evaluate(address, theta, row, points, outputs, points.shape[1])
+    return outputs

@@ -1,0 +1,185 @@
+"""`Lanes`: four doubles in one vector register, as a Numba value.
+
+Numba's automatic vectoriser gives up on short loops, on reductions and on `exp`. Code written with
+`Lanes` is vectorised by construction. Lanes support `+ - * /` with each other and with numbers.
+`load` and `store` take a flat index into a C-contiguous array, whose last axis callers pad with
+`padded`.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import config, types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model
+from numba.extending import type_callable as declare
+
+from pymc_nlfilter.native import vector_math
+from pymc_nlfilter.native.vector_math import LANES, VECTOR
+
+Lanes = Any
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+LANES_TYPE = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, VECTOR)
+
+
+@register_jitable
+def padded(count: int) -> int:
+    """`count` rounded up to a whole number of vectors."""
+    return (count + LANES - 1) & -LANES
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == LANES_TYPE:
+        return value
+    return vector_math.broadcast(builder, context.cast(builder, value, kind, types.float64))
+
+
+def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args)
+        return emit(builder, *(_as_vector(context, builder, *pair) for pair in pairs))
+
+    return lower
+
+
+def _define_operator(instruction: str, *operators: Any) -> None:
+    def typer(left: Any, right: Any) -> Any:
+        numeric = all(isinstance(kind, _LanesType | types.Number) for kind in (left, right))
+        return LANES_TYPE if numeric and LANES_TYPE in (left, right) else None
+
+    lower = _lowering(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+    for function in operators:
+        declare(function)(lambda context: typer)
+        for kinds in (
+            (LANES_TYPE, LANES_TYPE),
+            (LANES_TYPE, types.Number),
+            (types.Number, LANES_TYPE),
+        ):
+            lower_builtin(function, *kinds)(lower)
+
+
+_define_operator("fadd", operator.add, operator.iadd)
+_define_operator("fsub", operator.sub, operator.isub)
+_define_operator("fmul", operator.mul, operator.imul)
+_define_operator("fdiv", operator.truediv, operator.itruediv)
+declare(operator.neg)(lambda context: lambda value: LANES_TYPE if value == LANES_TYPE else None)
+lower_builtin(operator.neg, LANES_TYPE)(_lowering(lambda builder, value: builder.fneg(value)))
+
+
+def _unary(emit: Callable[..., Any], result: Any = LANES_TYPE) -> Any:
+    return intrinsic(lambda typing, value: (result(value), _lowering(emit)))
+
+
+def _binary(emit: Callable[..., Any]) -> Any:
+    return intrinsic(lambda typing, left, right: (LANES_TYPE(left, right), _lowering(emit)))
+
+
+def _larger(builder: Any, left: Any, right: Any) -> Any:
+    """`right` if either is NaN, as the processor's own instruction has it."""
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
+def _smaller(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", left, right), left, right)
+
+
+def _reduction(combine: Callable[..., Any]) -> Any:
+    return _unary(functools.partial(vector_math.reduce_lanes, combine=combine), types.float64)
+
+
+splat = _unary(lambda builder, value: value)
+exp = _unary(vector_math.exp)
+log = _unary(vector_math.log)
+sin = _unary(vector_math.sin)
+cos = _unary(vector_math.cos)
+sqrt = _unary(lambda builder, value: vector_math.intrinsic(builder, "sqrt", value))
+absolute = _unary(lambda builder, value: vector_math.intrinsic(builder, "fabs", value))
+floor = _unary(lambda builder, value: vector_math.intrinsic(builder, "floor", value))
+maximum = _binary(_larger)
+minimum = _binary(_smaller)
+total = _reduction(ir.IRBuilder.fadd)
+largest = _reduction(_larger)
+smallest = _reduction(_smaller)
+
+
+@intrinsic
+def totals(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The `total` of each of four vectors, as lanes."""
+
+    def emit(builder: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+        def fold(left: Any, right: Any, *orders: list[int]) -> Any:
+            masks = (ir.Constant(ir.VectorType(ir.IntType(32), LANES), order) for order in orders)
+            return builder.fadd(*(builder.shuffle_vector(left, right, mask) for mask in masks))
+
+        halves = (fold(*pair, [0, 4, 2, 6], [1, 5, 3, 7]) for pair in ((a, b), (c, d)))
+        return fold(*halves, [0, 1, 4, 5], [2, 3, 6, 7])
+
+    return LANES_TYPE(a, b, c, d), _lowering(emit)
+
+
+@intrinsic
+def ramp(typing: Any) -> Any:
+    """The lanes' own numbers: 0, 1, 2, 3."""
+    return LANES_TYPE(), lambda *_: ir.Constant(VECTOR, [float(lane) for lane in range(LANES)])
+
+
+@intrinsic
+def where_positive(typing: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    """`then` in the lanes where `test` is above zero, `otherwise` in the others."""
+
+    def emit(builder: Any, test: Any, then: Any, otherwise: Any) -> Any:
+        positive = builder.fcmp_ordered(">", test, vector_math.constant(0.0))
+        return builder.select(positive, then, otherwise)
+
+    return LANES_TYPE(test, then, otherwise), _lowering(emit)
+
+
+def is_dense(kind: Any) -> bool:
+    """Whether a Numba type is that of a C-contiguous array of doubles."""
+    return isinstance(kind, types.Array) and kind.layout == "C" and kind.dtype == types.float64
+
+
+def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    index = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    if config.BOUNDSCHECK:
+        for end in (index, builder.add(index, index.type(LANES - 1))):
+            cgutils.do_boundscheck(context, builder, end, array.nitems)
+    return builder.bitcast(builder.gep(array.data, [index], inbounds=True), VECTOR.as_pointer())
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """`array.flat[index : index + LANES]`."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, arguments), align=8, typ=VECTOR)
+
+    return (LANES_TYPE(array, index), lower) if is_dense(array) else None
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """`array.flat[index : index + LANES] = value`."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = _as_vector(context, builder, arguments[2], signature.args[2])
+        builder.store(vector, _pointer(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return (types.none(array, index, value), lower) if is_dense(array) else None

@@ -1,0 +1,132 @@
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import scipy.stats
+
+import pymc_nlfilter as nlf
+from pymc_nlfilter.filters.particle import engine
+from pymc_nlfilter.filters.particle.transition_density import transition_log_density
+from pymc_nlfilter.tracing.expression import substitute, symbols
+from tests.filters.particle.support import JointGaussian, assert_moments
+from tests.support import sp500
+
+VOLATILITY = nlf.models.stochastic_volatility(-0.2, 0.97, 0.2, -0.6)
+
+
+def test_early_periods_of_a_long_sample_are_quadratures():
+    y = sp500()[:1500]
+    ours = nlf.Particle(4000).smooth(VOLATILITY, y, random_seed=0)
+    exact = nlf.Quadrature().smooth(VOLATILITY, y, draws=0)
+    expected = exact["state_mean"].values[:100], exact["state_cov"].values[:100]
+    assert_moments(ours["state_mean"][:100], ours["state_cov"][:100], expected, 0.2)
+    assert len(np.unique(ours["states"][:, 0])) > 150
+
+
+@pytest.mark.hostile
+def test_paths_are_joint_draws_and_a_known_state_does_not_hinder_them():
+    transition, loadings = np.array([[0.8, 0.3], [0, 0.5]]), np.array([[0.5, 0], [0.3, 0.6]])
+    ssm = nlf.StateSpace(
+        lambda x, w, u: pt.concatenate([transition @ x[:2] + loadings @ w + u, x[2:] + 1]),
+        lambda x: pm.Normal.dist(x[0], 0.7),
+        pm.Normal.dist(0, [1, 1, 0]),
+        shocks=2,
+    )
+    inputs = np.random.default_rng(0).standard_normal((30, 2))
+    y = ssm.simulate(30, inputs=inputs, random_seed=0)["observed"].values[0]
+    dynamics = [(u, transition, loadings @ loadings.T) for u in inputs]
+    dynamics[0] = np.zeros(2), transition, np.eye(2)
+    exact = JointGaussian(dynamics, [([0], [[1, 0]], [[0.49]])] * 30, y)
+    result = nlf.Particle(19_999).smooth(ssm, y, draws=20_003, inputs=inputs, random_seed=0)
+    paths, (mean, cov) = result["states"].values[..., :2].reshape(-1, 60), exact.given(30)
+    assert_moments(paths.mean(axis=0), np.cov(paths.T), (mean[:60], cov[:60, :60]), 0.1)
+    assert result["ess"] > 1000
+
+
+def test_running_the_filter_twice_changes_nothing(monkeypatch):
+    y = sp500()[:49]
+    kept = [nlf.Particle(1000).smooth(VOLATILITY, y[:n], random_seed=0) for n in (1, 47, 49)]
+    monkeypatch.setattr(engine, "_KEPT_BYTES", 0)
+    for expected in kept:
+        again = nlf.Particle(1000).smooth(VOLATILITY, y[: expected.sizes["time"]], random_seed=0)
+        assert again.equals(expected)
+
+
+def test_a_singular_transition_follows_ancestors_and_says_when_they_are_few():
+    ssm = nlf.StateSpace(
+        lambda x, w: [0.5 * x[0] + 0.3 * x[1] + w[0], x[0]],
+        lambda x: pm.Normal.dist(x[0], 1),
+        pm.Normal.dist(0, [1, 1]),
+        shocks=1,
+    )
+    y = ssm.simulate(600, random_seed=0)["observed"].values[0]
+    with pytest.warns(UserWarning, match="collapse onto their ancestors"):
+        result = nlf.Particle(500).smooth(ssm, y, random_seed=0)
+    np.testing.assert_array_equal(result["states"][:, 1:, 1], result["states"][:, :-1, 0])
+    transition = np.array([[0.5, 0.3], [1, 0]])
+    dynamics = [(np.zeros(2), transition, np.diag([1, t == 0])) for t in range(10)]
+    exact = JointGaussian(dynamics, [([0], [[1, 0]], [[1]])] * 10, y[:10])
+    short = nlf.Particle(50_000).smooth(ssm, y[:10], draws=0, random_seed=0)
+    assert_moments(short["state_mean"], short["state_cov"], exact.moments(10), 0.08)
+
+
+def log_transition(transition, size, **kwargs):
+    """The density as a function of the last state and the next."""
+    ssm = nlf.StateSpace(
+        transition, lambda x: pm.Normal.dist(x[0]), pm.Normal.dist(0, np.ones(size)), **kwargs
+    )
+    model, following = ssm._traced(1, 0), symbols("following", size)
+    density = transition_log_density(model, following)
+    if density is None:
+        return None
+    variables = [*model.x, *following]
+    return lambda x, z: substitute(density, dict(zip(variables, [*x, *z]))).item().value
+
+
+def volatility_of_this_period(x, w):
+    h = 0.9 * x[1] + 0.3 * w[1]
+    return [x[0] + pt.exp(h / 2) * w[0], h]
+
+
+NORMAL = scipy.stats.norm.logpdf
+
+
+@pytest.mark.parametrize(
+    ("transition", "kwargs", "expected"),
+    [
+        (
+            volatility_of_this_period,
+            {},
+            lambda x, z: NORMAL(z[0], x[0], np.exp(z[1] / 2)) + NORMAL(z[1], 0.9 * x[1], 0.3),
+        ),
+        (
+            lambda x, w: 1 + 3 * x * pt.exp(0.4 * w - x),
+            {},
+            lambda x, z: scipy.stats.lognorm.logpdf(z, 0.4, 1, 3 * x * np.exp(-x)).sum(),
+        ),
+        (
+            lambda x, w: x - pt.log(9 - x * w),
+            {},
+            lambda x, z: (NORMAL(np.exp(x - z), 9, x) + x - z).sum(),
+        ),
+        (
+            lambda x, w: x[::-1] + x * w,
+            {"shock_dist": pm.Laplace.dist(0, 0.5**0.5)},
+            lambda x, z: scipy.stats.laplace.logpdf(z, x[::-1], x * 0.5**0.5).sum(),
+        ),
+        (
+            lambda x, w: x * w[:2] + w[2],
+            {"shocks": 3},
+            lambda x, z: scipy.stats.multivariate_normal.logpdf(z, cov=np.diag(x**2) + 1),
+        ),
+    ],
+)
+def test_transition_density_up_to_a_constant(transition, kwargs, expected):
+    density = log_transition(transition, 2, **kwargs)
+    points = np.random.default_rng(0).uniform(1.1, 2, (5, 2, 2))
+    gaps = [density(x, z) - expected(x, z) for x, z in points]
+    np.testing.assert_allclose(gaps, gaps[0], atol=1e-11, equal_nan=False)
+
+
+def test_a_shock_that_cannot_be_solved_for_gives_no_density():
+    assert log_transition(lambda x, w: x + w + w**2, 1) is None
