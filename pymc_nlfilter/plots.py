@@ -8,9 +8,9 @@ import pandas as pd
 import scipy.special
 import xarray as xr
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import require_count
 from pymc_nlfilter.extras import pyplot
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.statespace.data.observations import read
 
 __all__ = ["forecast", "impulse_responses", "residuals", "states"]

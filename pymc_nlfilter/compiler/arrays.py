@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.kernels.tape import ZERO_CELL
-from pymc_nlfilter.native.jit import Floats, Integers
 
 if TYPE_CHECKING:
     from pymc_nlfilter.compiler.tape import Tape

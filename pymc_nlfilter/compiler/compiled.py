@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler.program import Program
 from pymc_nlfilter.kernels import likelihood
 from pymc_nlfilter.native import cache
-from pymc_nlfilter.native.jit import Floats, Integers
 
 
 class CompiledFunction:

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler import codegen
 from pymc_nlfilter.native import cache
 from pymc_nlfilter.native.calls import evaluate_columns
-from pymc_nlfilter.native.jit import Floats, Integers
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.tracing.calculus import pullback
 from pymc_nlfilter.tracing.expression import (

@@ -17,11 +17,11 @@ from typing import Any, Literal
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Integers
 from pymc_nlfilter.compiler import codegen
 from pymc_nlfilter.compiler.program import STRUCTURAL, Function, Program
 from pymc_nlfilter.compiler.sweep_codegen import DIFFERENTIABLE, Block, RoutineListing, locate
 from pymc_nlfilter.native import cache
-from pymc_nlfilter.native.jit import Integers
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.tracing.calculus import always_used, lean_pullback
 from pymc_nlfilter.tracing.expression import (

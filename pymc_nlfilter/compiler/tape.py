@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler.arrays import Array, combination
 from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.compiler.program import Function, Program
@@ -20,7 +21,7 @@ from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.kernels import tape as machine
 from pymc_nlfilter.kernels.roots import FIND_ROOT, find_root
 from pymc_nlfilter.kernels.tape import FAILURE_CELL, ZERO_CELL
-from pymc_nlfilter.native.jit import Floats, Integers, address_of
+from pymc_nlfilter.native.jit import address_of
 from pymc_nlfilter.ops.compiled import ValueOp
 from pymc_nlfilter.tracing.expression import ZERO, as_exprs, elementwise, flatten
 

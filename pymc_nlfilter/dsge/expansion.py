@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_nlfilter.native.jit import Integers
+from pymc_nlfilter.array_types import Integers
 from pymc_nlfilter.tracing.calculus import jacobian
 from pymc_nlfilter.tracing.expression import (
     ONE,

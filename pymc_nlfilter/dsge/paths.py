@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.linalg
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.dsge.perturbation import Policy
 from pymc_nlfilter.kernels.stein import accumulate
-from pymc_nlfilter.native.jit import Floats
 
 _PERIODS_AT_ONCE = 1024
 

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler.arrays import (
     Array,
     combination,
@@ -26,7 +27,6 @@ from pymc_nlfilter.compiler.arrays import (
 from pymc_nlfilter.dsge.expansion import Expansion
 from pymc_nlfilter.dsge.structure import Structure
 from pymc_nlfilter.kernels import saddle_path
-from pymc_nlfilter.native.jit import Floats, Integers
 
 _SINGULAR = (
     "The equations do not determine every variable at these parameters: their linearisation is "

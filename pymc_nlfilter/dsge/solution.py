@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.tape import Tape
 from pymc_nlfilter.dsge import paths
 from pymc_nlfilter.dsge.moments import Stationary
 from pymc_nlfilter.dsge.perturbation import Policy, permutations
 from pymc_nlfilter.dsge.specification import Specification
 from pymc_nlfilter.errors import DataError, ModelError, require_count
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.statespace.data import observations
 
 _UNIT_ROOT_ABOVE = 1 - 1e-7

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.arrays import Array
 from pymc_nlfilter.compiler.tape import Tape
 from pymc_nlfilter.dsge import steady_state
@@ -13,7 +14,6 @@ from pymc_nlfilter.dsge.perturbation import Policy, perturb
 from pymc_nlfilter.dsge.specification import Specification
 from pymc_nlfilter.dsge.structure import Structure
 from pymc_nlfilter.errors import ModelError
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.tracing import matrices
 from pymc_nlfilter.tracing.expression import (
     PARAMETER,

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler.arrays import Array
 from pymc_nlfilter.compiler.program import Function
 from pymc_nlfilter.compiler.tape import Tape
 from pymc_nlfilter.dsge.expansion import expand
 from pymc_nlfilter.dsge.specification import Specification
-from pymc_nlfilter.native.jit import Floats, Integers
 from pymc_nlfilter.tracing.expression import (
     ZERO,
     Expr,

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from pymc_nlfilter.array_types import Integers
 from pymc_nlfilter.dsge.specification import Specification
-from pymc_nlfilter.native.jit import Integers
 from pymc_nlfilter.tracing.calculus import degree
 from pymc_nlfilter.tracing.expression import symbols_in
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler.program import Function, Program
 from pymc_nlfilter.kernels import clouds
-from pymc_nlfilter.native.jit import Floats, Integers
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.expression import total
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.kernels import likelihood
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.statespace.traced import TracedModel
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import DataError, require_count
 from pymc_nlfilter.filters.engine import Engine, FilterFailure
 from pymc_nlfilter.filters.results import failure_error, shares
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.statespace.data.observations import Data, align, check_gaps
 from pymc_nlfilter.statespace.data.tables import Table, check_index, following_labels, label
 from pymc_nlfilter.statespace.model import Model, read_observations

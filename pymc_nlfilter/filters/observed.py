@@ -19,7 +19,7 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from pymc_nlfilter._compat import draw_with_rng
-from pymc_nlfilter.native.jit import Floats
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.statespace.data.observations import Data, read_inputs, rows_tensor
 from pymc_nlfilter.statespace.data.rows import lay_out_tensors
 from pymc_nlfilter.statespace.model import Model

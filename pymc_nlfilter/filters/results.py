@@ -7,9 +7,9 @@ import numpy as np
 import scipy.special
 import xarray as xr
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ModelError, warn
 from pymc_nlfilter.filters.engine import Engine, FilterFailure, FilterPass, first_failure
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.progress import track
 from pymc_nlfilter.statespace.data.observations import Data
 from pymc_nlfilter.statespace.data.tables import label

@@ -16,13 +16,13 @@ import pymc as pm
 import xarray as xr
 
 from pymc_nlfilter._compat import FEWEST_PARETO_DRAWS, inference_data, pareto_smooth
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ModelError, require_count
 from pymc_nlfilter.filters.base import Filter
 from pymc_nlfilter.inference.display import Printable, Report
 from pymc_nlfilter.inference.many import workers
 from pymc_nlfilter.inference.space import LARGEST_DETERMINISTIC, element_labels
 from pymc_nlfilter.inference.terms import Term, find_term
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.statespace.parameters import parameter_values
 
 _ENOUGH_DRAWS = 100

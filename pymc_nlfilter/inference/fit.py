@@ -8,10 +8,10 @@ import pandas as pd
 import scipy.special
 
 from pymc_nlfilter._compat import inference_data
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import require_count
 from pymc_nlfilter.inference.display import Printable, Report
 from pymc_nlfilter.inference.space import Space, flatten
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.statespace.sampling import normal_draws
 
 _TITLES = {"qml": "Quasi-maximum likelihood", "map": "Posterior mode"}

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.extras import pyplot
 from pymc_nlfilter.inference.fit import Fit
 from pymc_nlfilter.inference.space import Space
-from pymc_nlfilter.native.jit import Floats
 
 _PANELS_IN_A_ROW = 4
 # Filters that agree draw over each other, so each has its own dashes.

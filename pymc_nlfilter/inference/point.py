@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import require_count, warn
 from pymc_nlfilter.inference.fit import Fit
 from pymc_nlfilter.inference.optimisation import covariance
@@ -15,7 +16,6 @@ from pymc_nlfilter.inference.optimisation.objective import Objective
 from pymc_nlfilter.inference.optimisation.search import Summit, maximise
 from pymc_nlfilter.inference.optimisation.starts import draw_start, read_starts
 from pymc_nlfilter.inference.space import Space
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.progress import track
 
 _RESCUES = 2

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.inference.fit import Fit
 from pymc_nlfilter.inference.many.workers import Failure
 from pymc_nlfilter.inference.optimisation.objective import Objective
-from pymc_nlfilter.native.jit import Floats
 
 Record = dict[str, Any]
 _LARGEST_R_HAT = 1.05

@@ -13,9 +13,9 @@ import xarray as xr
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.inference.graphs import filter_nodes, interpret
-from pymc_nlfilter.native.jit import Floats
 
 # A larger `pm.Deterministic` is a path or a table, and no parameter.
 LARGEST_DETERMINISTIC = 50

@@ -11,11 +11,11 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.math import Sum
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.filters.base import Filter
 from pymc_nlfilter.filters.op import FilterOp
 from pymc_nlfilter.inference.graphs import filter_nodes, interpret, observed_terms, require_filter
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.tracing.scalarize import is_random
 
 

@@ -7,8 +7,9 @@ import math
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.native.calls import evaluate
-from pymc_nlfilter.native.jit import Floats, Integers, inline, kernel, routine
+from pymc_nlfilter.native.jit import inline, kernel, routine
 from pymc_nlfilter.native.simd import padded
 
 

@@ -14,7 +14,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-from pymc_nlfilter.native.jit import Floats, Integers, allocating, inline, routine
+from pymc_nlfilter.array_types import Floats, Integers
+from pymc_nlfilter.native.jit import allocating, inline, routine
 
 NO, TRANSPOSE, VECTORS = map(ord, "NTV")
 _BYTES = ir.IntType(8).as_pointer()

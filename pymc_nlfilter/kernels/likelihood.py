@@ -19,8 +19,9 @@ graph needs a single symbol to reach it.
 import numpy as np
 from numba import carray, types
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.native.calls import caller, evaluate, pointer, pull_back
-from pymc_nlfilter.native.jit import Floats, Integers, address_of, allocating, inline, kernel
+from pymc_nlfilter.native.jit import address_of, allocating, inline, kernel
 from pymc_nlfilter.native.vector_math import LANES
 
 _vector, _matrix, _integers = types.float64[::1], types.float64[:, ::1], types.int64[::1]

@@ -2,7 +2,8 @@
 
 import math
 
-from pymc_nlfilter.native.jit import Floats, inline
+from pymc_nlfilter.array_types import Floats
+from pymc_nlfilter.native.jit import inline
 
 # A pivot this close to zero, relative to its reference variance, is rounding error.
 ZERO_PIVOT = 1e-13

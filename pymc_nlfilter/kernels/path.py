@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.native.calls import evaluate
-from pymc_nlfilter.native.jit import Floats, Integers, kernel
+from pymc_nlfilter.native.jit import kernel
 
 
 @kernel

@@ -14,8 +14,9 @@ from numba import types
 from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.native import simd
-from pymc_nlfilter.native.jit import Floats, inline, routine
+from pymc_nlfilter.native.jit import inline, routine
 from pymc_nlfilter.native.simd import LANES_TYPE
 from pymc_nlfilter.native.vector_math import LANES, VECTOR, constant
 

@@ -2,7 +2,8 @@
 
 import math
 
-from pymc_nlfilter.native.jit import Floats, Integers, inline, routine
+from pymc_nlfilter.array_types import Floats, Integers
+from pymc_nlfilter.native.jit import inline, routine
 
 
 @routine

@@ -11,9 +11,10 @@ import math
 import numpy as np
 from numba import types
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.kernels.lapack import dgesv, eliminate, equilibrate, largest
 from pymc_nlfilter.native.calls import caller, evaluate
-from pymc_nlfilter.native.jit import Floats, Integers, allocating, compact, kernel
+from pymc_nlfilter.native.jit import allocating, compact, kernel
 
 # Residuals count relative to their equation's size. The search ends at the first of these bounds,
 # or when it stalls, and has succeeded within the second.

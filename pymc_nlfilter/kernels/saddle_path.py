@@ -12,6 +12,7 @@ import math
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.kernels.lapack import (
     NEGLIGIBLE,
     NO,
@@ -23,7 +24,7 @@ from pymc_nlfilter.kernels.lapack import (
     invert,
     largest,
 )
-from pymc_nlfilter.native.jit import Floats, allocating
+from pymc_nlfilter.native.jit import allocating
 
 # Unit roots count as stable, as they do in Dynare.
 STABLE_BELOW = 1 + 1e-6

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_nlfilter.native.jit import Floats
+from pymc_nlfilter.array_types import Floats
 
 
 def spectrum_of(cov: Floats, reference: Floats) -> tuple[Floats, Floats, Floats]:

@@ -6,7 +6,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from pymc_nlfilter.native.jit import Floats, inline, routine
+from pymc_nlfilter.array_types import Floats
+from pymc_nlfilter.native.jit import inline, routine
 from pymc_nlfilter.native.simd import Lanes, load, store
 from pymc_nlfilter.native.vector_math import LANES
 

@@ -9,8 +9,9 @@ import math
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.kernels.lapack import largest, multiply
-from pymc_nlfilter.native.jit import Floats, Integers, allocating, kernel
+from pymc_nlfilter.native.jit import allocating, kernel
 
 # Enough if the product of the spectral radii is below 1 - 1e-8. Nearer, it counts as a unit root.
 _DOUBLINGS = 32

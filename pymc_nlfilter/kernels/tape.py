@@ -15,12 +15,13 @@ import math
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.kernels.lapack import invert, largest, multiply
 from pymc_nlfilter.kernels.roots import call_find_root
 from pymc_nlfilter.kernels.saddle_path import SOLVED, saddle_path
 from pymc_nlfilter.kernels.stein import solve_stein
 from pymc_nlfilter.native.calls import evaluate, pull_back
-from pymc_nlfilter.native.jit import Floats, Integers, kernel, routine
+from pymc_nlfilter.native.jit import kernel, routine
 
 ADD, MULTIPLY, MATMUL, INVERT, STEIN, EVALUATE, REQUIRE_FINITE, ROOT, SADDLE_PATH = range(9)
 WIDTH = 8

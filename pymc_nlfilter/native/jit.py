@@ -17,19 +17,14 @@ from types import CodeType, SimpleNamespace
 from typing import Any
 
 import numba
-import numpy as np
 from numba.core import serialize
 from numba.core.caching import NullCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult
 from numba.core.typed_passes import NopythonRewrites
 from numba.core.untyped_passes import InlineClosureLikes
-from numpy.typing import NDArray
 
 from pymc_nlfilter.native import cache
-
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
 
 _PACKAGE = __name__.partition(".")[0]
 # Only fused multiply-adds are allowed: the other fast-math flags assume away NaN and infinity.

@@ -10,7 +10,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pymc_nlfilter.native.jit import Floats, inline
+from pymc_nlfilter.array_types import Floats
+from pymc_nlfilter.native.jit import inline
 
 # Doubles in a cache line.
 CACHE_LINE = 8

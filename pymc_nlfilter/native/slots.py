@@ -20,7 +20,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
-from pymc_nlfilter.native.jit import Floats, Integers
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.native.simd import padded
 
 Memory = tuple[Floats, Floats, Integers]

@@ -7,7 +7,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pymc_nlfilter.native.jit import Floats, kernel
+from pymc_nlfilter.array_types import Floats
+from pymc_nlfilter.native.jit import kernel
 from pymc_nlfilter.native.simd import is_dense
 
 _MOST_ARRAYS = 11

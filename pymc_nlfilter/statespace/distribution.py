@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ModelError
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.statespace import families, sampling
 from pymc_nlfilter.statespace.families import Support
 from pymc_nlfilter.tracing import matrices

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_nlfilter.native.jit import Floats
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.tracing.expression import POINT, Expr, apply, exp, select, sqrt
 
 _RENAMED = {"NegBinomial": "NegativeBinomial", "InvGamma": "InverseGamma"}

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import DataError, ModelError, require_count
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.statespace.data import observations
 from pymc_nlfilter.statespace.data.rows import Row
 from pymc_nlfilter.statespace.data.tables import Table

@@ -12,8 +12,8 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ModelError
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.tracing.scalarize import is_random, shape_of
 
 

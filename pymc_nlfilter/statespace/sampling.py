@@ -11,8 +11,8 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.kernels.spectra import spectrum_of
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.tracing.operations import PLAIN_MODE
 from pymc_nlfilter.tracing.scalarize import is_random
 

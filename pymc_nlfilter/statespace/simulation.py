@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler.program import ArrayFunction
 from pymc_nlfilter.errors import ModelError
-from pymc_nlfilter.native.jit import Floats, Integers
 from pymc_nlfilter.statespace.initial import UNDEFINED_START
 from pymc_nlfilter.statespace.sampling import normal_draws
 from pymc_nlfilter.statespace.traced import Hidden, TracedModel

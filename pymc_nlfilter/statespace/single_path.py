@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.program import Function, Program
 from pymc_nlfilter.kernels import path
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.statespace import sampling
 from pymc_nlfilter.statespace.data.rows import lay_out
 from pymc_nlfilter.statespace.distribution import EXACT, Distribution

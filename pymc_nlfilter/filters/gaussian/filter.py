@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import warn
 from pymc_nlfilter.filters.base import Filter, able_filters
 from pymc_nlfilter.filters.engine import Engine, FilterPass, SmoothPass, require_success
@@ -15,7 +16,6 @@ from pymc_nlfilter.filters.gaussian.plan import Plan, Table
 from pymc_nlfilter.filters.gaussian.rules import Rule, Transform, linearization
 from pymc_nlfilter.filters.gaussian.stages import Stage, split, standard_transition
 from pymc_nlfilter.kernels.spectra import root_of
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.statespace.families import FAMILIES_WITH_MOMENTS
 from pymc_nlfilter.statespace.traced import TracedModel

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.compiler.program import Program
 from pymc_nlfilter.filters.gaussian.kernels import recursion, update
@@ -14,7 +15,7 @@ from pymc_nlfilter.filters.gaussian.kernels import stage as gaussian_stage
 from pymc_nlfilter.filters.gaussian.rules import Rule, pad
 from pymc_nlfilter.filters.gaussian.stages import Stage
 from pymc_nlfilter.native import cache
-from pymc_nlfilter.native.jit import Floats, Integers, address_of
+from pymc_nlfilter.native.jit import address_of
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.native.slots import Layout, Matrix
 from pymc_nlfilter.statespace.traced import TracedModel

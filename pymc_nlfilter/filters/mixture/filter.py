@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.compiler.program import Function, Program
 from pymc_nlfilter.errors import require_count
@@ -22,7 +23,6 @@ from pymc_nlfilter.filters.mixture.fused import fused_likelihood
 from pymc_nlfilter.filters.mixture.kernels import recursion, smoother
 from pymc_nlfilter.filters.mixture.kernels.weights import POSTERIOR, PRIOR
 from pymc_nlfilter.filters.results import MomentMixer
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing import matrices

@@ -4,10 +4,10 @@ import math
 from functools import partial, reduce
 from typing import Any
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.compiler.program import Function, Program
 from pymc_nlfilter.filters.mixture.kernels import fused
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.calculus import degree, jacobian, pullback, unguarded_pullback
 from pymc_nlfilter.tracing.expression import (

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.special
 
 from pymc_nlfilter._compat import pareto_smooth
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.filters.engine import Engine, FilterFailure, FilterPass, SmoothPass
 from pymc_nlfilter.filters.nais.kernels import importance
@@ -20,7 +21,6 @@ from pymc_nlfilter.filters.particle.filter import Particle
 from pymc_nlfilter.filters.results import MomentMixer
 from pymc_nlfilter.kernels import random
 from pymc_nlfilter.kernels.likelihood import LOWEST_TERM
-from pymc_nlfilter.native.jit import Floats
 
 if TYPE_CHECKING:
     from pymc_nlfilter.filters.nais.filter import NAIS

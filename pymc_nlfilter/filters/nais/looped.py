@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Integers
 from pymc_nlfilter.compiler.program import Function
 from pymc_nlfilter.compiler.sweeps import Routine, SweepProgram
 from pymc_nlfilter.filters.conditioning import are_covariances
 from pymc_nlfilter.filters.nais.kernels import importance, kalman
 from pymc_nlfilter.filters.nais.targets import KalmanTarget, Target
-from pymc_nlfilter.native.jit import Integers, address_of
+from pymc_nlfilter.native.jit import address_of
 from pymc_nlfilter.tracing.calculus import jacobian
 from pymc_nlfilter.tracing.expression import Exprs, elementwise, select, symbols, total
 from pymc_nlfilter.tracing.matrices import among_seen, zeros

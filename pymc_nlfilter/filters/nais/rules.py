@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_nlfilter.native.jit import Floats
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.native.simd import padded
 
 # Beyond this, scores are taken on 2d nodes instead of 2d^2 + 1.

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.sweeps import Routine, Stage, Sweep, Tape, column_of, shifted
 from pymc_nlfilter.filters.nais import rules
 from pymc_nlfilter.filters.nais.chain import Chain, kinds_of_period
 from pymc_nlfilter.filters.nais.kernels.importance import BATCH
 from pymc_nlfilter.filters.nais.looped import NaisProgram, is_large, kalman_functions, kalman_sizes
 from pymc_nlfilter.filters.nais.targets import Target, exponents
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.native.vector_math import LANES
 from pymc_nlfilter.tracing.calculus import lean_pullback
 from pymc_nlfilter.tracing.expression import ZERO, Exprs, as_exprs, substitute

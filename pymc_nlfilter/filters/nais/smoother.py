@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.sweeps import Routine, Stage, Sweep, SweepProgram, Tape, shifted
 from pymc_nlfilter.filters.conditioning import Conditioned, draw_normal
 from pymc_nlfilter.filters.nais.kernels.importance import BATCH
 from pymc_nlfilter.filters.nais.targets import KalmanTarget
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.native.sweeps import run_forward
 from pymc_nlfilter.tracing.calculus import jacobian
 from pymc_nlfilter.tracing.expression import elementwise, select, substitute

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.errors import warn
 from pymc_nlfilter.filters.engine import (
@@ -21,7 +22,6 @@ from pymc_nlfilter.filters.particle.kernels import recursion
 from pymc_nlfilter.filters.particle.run import BoundProgram, Period, Programs, Run
 from pymc_nlfilter.filters.particle.schemes import Marginalised, Sampled
 from pymc_nlfilter.kernels import random
-from pymc_nlfilter.native.jit import Floats, Integers
 from pymc_nlfilter.native.simd import padded
 
 _MOST_BYTES = 4e9

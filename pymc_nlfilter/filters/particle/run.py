@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.compiler.program import Function, Program
 from pymc_nlfilter.filters.densities import describing_function
@@ -17,7 +18,6 @@ from pymc_nlfilter.filters.particle.schemes import Marginalised, Scheme, kernel_
 from pymc_nlfilter.kernels.clouds import describe_clouds
 from pymc_nlfilter.kernels.likelihood import LOWEST_TERM
 from pymc_nlfilter.native.calls import evaluate_columns
-from pymc_nlfilter.native.jit import Floats, Integers
 
 
 class BoundProgram:

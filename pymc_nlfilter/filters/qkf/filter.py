@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.errors import UnsupportedModelError
 from pymc_nlfilter.filters.engine import (
@@ -19,7 +20,6 @@ from pymc_nlfilter.filters.qkf.kernels import recursion
 from pymc_nlfilter.filters.qkf.passes import Pass
 from pymc_nlfilter.filters.qkf.system import AugmentedSystem, blocks_of, structure_refusal
 from pymc_nlfilter.kernels.spectra import root_of
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.statespace.data.observations import Data
 from pymc_nlfilter.statespace.model import Model
 from pymc_nlfilter.statespace.traced import TracedModel

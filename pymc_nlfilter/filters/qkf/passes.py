@@ -11,11 +11,11 @@ import functools
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.filters.engine import first_failure
 from pymc_nlfilter.filters.qkf.kernels import recursion
 from pymc_nlfilter.kernels.spectra import root_of, spectrum_of
-from pymc_nlfilter.native.jit import Floats, Integers
 from pymc_nlfilter.native.simd import padded
 
 # An eigenvalue of a correlation matrix that is below this has too few digits to be inverted.

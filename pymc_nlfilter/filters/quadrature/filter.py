@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 import scipy.special
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.compiler.program import ArrayFunction, Function, Program, worth_tabulating
 from pymc_nlfilter.errors import require_count, warn
@@ -22,7 +23,6 @@ from pymc_nlfilter.filters.engine import (
 )
 from pymc_nlfilter.filters.quadrature.kernels import recursion, results
 from pymc_nlfilter.filters.quadrature.kernels.steps import MOST_TABULATED, Problem
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.native.vector_math import LANES
 from pymc_nlfilter.statespace.traced import TracedModel

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Integers
 from pymc_nlfilter.compiler.program import Function
 from pymc_nlfilter.errors import ModelError, require_count
 from pymc_nlfilter.filters.gaussian.filter import GaussianFilter
@@ -14,7 +15,6 @@ from pymc_nlfilter.filters.taylor.expectations import Regression, Request, expan
 from pymc_nlfilter.filters.taylor.kernels import rule
 from pymc_nlfilter.filters.taylor.products import NOTHING
 from pymc_nlfilter.filters.taylor.series import MOST_PRODUCTS, TooLarge
-from pymc_nlfilter.native.jit import Integers
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.native.slots import Matrix
 from pymc_nlfilter.statespace.traced import TracedModel

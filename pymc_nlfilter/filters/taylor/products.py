@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_nlfilter.native.jit import Floats, Integers
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.tracing.expression import ONE, ZERO, Expr, Exprs, apply, as_exprs, total
 
 # A value is known by its place on the tape.

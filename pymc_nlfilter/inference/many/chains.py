@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import require_count
 from pymc_nlfilter.inference.optimisation.objective import Objective
 from pymc_nlfilter.inference.optimisation.starts import draw_start, read_starts
 from pymc_nlfilter.inference.space import flatten
-from pymc_nlfilter.native.jit import Floats
 
 
 class Sampler:

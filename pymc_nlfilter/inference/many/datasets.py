@@ -8,9 +8,9 @@ import pandas as pd
 import xarray as xr
 from pandas.api.typing import DataFrameGroupBy, Expanding, Rolling, SeriesGroupBy
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import DataError
 from pymc_nlfilter.filters.op import FilterOp
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.statespace.data import observations
 from pymc_nlfilter.statespace.data.tables import Table
 

@@ -9,6 +9,7 @@ import pandas as pd
 import pymc as pm
 import pytensor
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import DataError
 from pymc_nlfilter.inference import records
 from pymc_nlfilter.inference.many import workers
@@ -16,7 +17,6 @@ from pymc_nlfilter.inference.many.chains import Sampler
 from pymc_nlfilter.inference.many.datasets import rows_of, split
 from pymc_nlfilter.inference.point import Estimator
 from pymc_nlfilter.inference.terms import Term, find_term
-from pymc_nlfilter.native.jit import Floats
 
 _FIGURES = {"qml": [], "map": ["log_marginal_likelihood"], "nuts": ["ess", "r_hat", "divergences"]}
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_nlfilter.native.jit import Floats
+from pymc_nlfilter.array_types import Floats
 
 # A filter that adapts to its parameters, in its grid for one, makes the value jump by this much.
 _NOISE = 1e-6

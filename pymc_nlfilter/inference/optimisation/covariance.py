@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ModelError, require_count
 from pymc_nlfilter.inference.optimisation.objective import Objective
 from pymc_nlfilter.inference.optimisation.search import Summit
 from pymc_nlfilter.inference.space import flatten
-from pymc_nlfilter.native.jit import Floats
 
 KINDS = ("sandwich", "hac", "hessian", "opg", "information")
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.inference.optimisation.ascent import Point, Surface
-from pymc_nlfilter.native.jit import Floats
 
 # Differences are taken over this share of a conditional standard deviation, whatever the units.
 _STEP = 1e-3

@@ -10,11 +10,11 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Variable
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.inference.graphs import filter_nodes, interpret, observed_terms, require_filter
 from pymc_nlfilter.inference.optimisation.ascent import Point
 from pymc_nlfilter.inference.space import Space, flatten
-from pymc_nlfilter.native.jit import Floats
 
 
 class Objective:

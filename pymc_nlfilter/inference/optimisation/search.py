@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.inference.optimisation.ascent import Point, Surface, ascend
 from pymc_nlfilter.inference.optimisation.curvature import Curvature, Spectrum, measure
-from pymc_nlfilter.native.jit import Floats
 
 _ROUNDS = 12
 # Lengths in a transformed coordinate: the longest step, and the standard deviation from which on

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.inference.fit import Fit
 from pymc_nlfilter.inference.optimisation.ascent import Point
 from pymc_nlfilter.inference.optimisation.objective import Objective
 from pymc_nlfilter.inference.space import Space
-from pymc_nlfilter.native.jit import Floats
 
 # Random starts are tried at these distances in turn: in a transformed coordinate as they are, and
 # in any other relative to its size.

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from pytensor.link.jax.dispatch import jax_funcify
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.compiled import CompiledFunction
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.ops.compiled import CurvatureOp, GradientOp, ValueOp
 
 

@@ -13,6 +13,7 @@ from llvmlite import ir
 from numba.extending import intrinsic
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
+from pymc_nlfilter.array_types import Integers
 from pymc_nlfilter.kernels.likelihood import (
     CURVATURE_SLOT,
     GRADIENT_SLOT,
@@ -23,7 +24,7 @@ from pymc_nlfilter.kernels.likelihood import (
     link_curvature,
 )
 from pymc_nlfilter.native import cache
-from pymc_nlfilter.native.jit import Integers, source_digest
+from pymc_nlfilter.native.jit import source_digest
 from pymc_nlfilter.ops.compiled import CurvatureOp, GradientOp, ValueOp
 
 # Compiled graphs may outlive their Ops, so tables are never freed.

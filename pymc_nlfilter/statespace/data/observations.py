@@ -12,8 +12,8 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import DataError, warn
-from pymc_nlfilter.native.jit import Floats
 from pymc_nlfilter.statespace.data.rows import lay_out, lay_out_tensors
 from pymc_nlfilter.statespace.data.tables import Table, label, read_table
 from pymc_nlfilter.statespace.traced import TracedModel

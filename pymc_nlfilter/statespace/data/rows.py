@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.raise_op import Assert
 
-from pymc_nlfilter.native.jit import Floats
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.tracing.expression import ROW, Exprs, symbols
 
 

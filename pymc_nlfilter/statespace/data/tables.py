@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 from pandas.api import types as kinds
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import DataError
-from pymc_nlfilter.native.jit import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,11 +9,12 @@ import math
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.gaussian.kernels import stage
 from pymc_nlfilter.filters.gaussian.kernels import update as state
 from pymc_nlfilter.kernels import dense
 from pymc_nlfilter.kernels.linalg import NEGATIVE_PIVOT
-from pymc_nlfilter.native.jit import Floats, Integers, compact, inline, kernel
+from pymc_nlfilter.native.jit import compact, inline, kernel
 from pymc_nlfilter.native.prefetching import prefetch_span
 from pymc_nlfilter.native.slots import Memory, at, borrow, listed
 

@@ -20,8 +20,9 @@ The rule's own slots are numbered from `OWN_SLOTS`.
 
 from numba import types
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.native.calls import caller, evaluate, pull_back
-from pymc_nlfilter.native.jit import Floats, Integers, kernel
+from pymc_nlfilter.native.jit import kernel
 from pymc_nlfilter.native.slots import at, numbered
 
 # GIVEN is (q + 1, q): the covariance, then the mean. The others are (1, all outputs), (m, q) and

@@ -10,6 +10,7 @@ Hessians to three matrices that follow each other. The adjoint computes them aga
 keeping the Hessians would fill the memory.
 """
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.gaussian.kernels.rule import (
     GIVEN,
     OWN_SLOTS,
@@ -19,7 +20,7 @@ from pymc_nlfilter.filters.gaussian.kernels.rule import (
 )
 from pymc_nlfilter.kernels import dense
 from pymc_nlfilter.native.calls import evaluate, pull_back
-from pymc_nlfilter.native.jit import Floats, Integers, compact, kernel
+from pymc_nlfilter.native.jit import compact, kernel
 from pymc_nlfilter.native.slots import Matrix, Memory, at, numbered
 
 _VALUES, _JACOBIAN, _HESSIANS, _VALUES_BAR, _JACOBIAN_BAR, _HESSIANS_BAR = numbered(6, OWN_SLOTS)

@@ -14,6 +14,7 @@ as a polynomial is, generated code gives only the features, and a matrix product
 
 import math
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.gaussian.kernels.rule import (
     GIVEN,
     OWN_SLOTS,
@@ -23,7 +24,7 @@ from pymc_nlfilter.filters.gaussian.kernels.rule import (
 )
 from pymc_nlfilter.kernels import dense
 from pymc_nlfilter.native.calls import evaluate, pull_back
-from pymc_nlfilter.native.jit import Floats, Integers, compact, inline, kernel
+from pymc_nlfilter.native.jit import compact, inline, kernel
 from pymc_nlfilter.native.simd import load, maximum, minimum, padded, ramp, splat, store, total
 from pymc_nlfilter.native.slots import Matrix, Memory, at, numbered
 from pymc_nlfilter.native.vector_math import LANES

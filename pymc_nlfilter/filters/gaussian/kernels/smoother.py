@@ -15,6 +15,7 @@ A path is the smoothed mean plus the smoother's error on simulated data (Durbin 
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.gaussian.kernels import stage
 from pymc_nlfilter.filters.gaussian.kernels import update as state
 from pymc_nlfilter.filters.gaussian.kernels.recursion import (
@@ -24,7 +25,7 @@ from pymc_nlfilter.filters.gaussian.kernels.recursion import (
     TRANSITION,
 )
 from pymc_nlfilter.kernels import dense
-from pymc_nlfilter.native.jit import Floats, Integers, compact, inline, kernel
+from pymc_nlfilter.native.jit import compact, inline, kernel
 from pymc_nlfilter.native.slots import Memory, at, listed
 
 # De Jong's covariance is used while its rounding error is magnified by less than this.

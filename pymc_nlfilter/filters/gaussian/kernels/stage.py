@@ -9,6 +9,7 @@ Slopes are stored transposed, one row an input. The inputs are the leading state
 that the function reads, and then the shocks that the remainder reads.
 """
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.gaussian.kernels.rule import (
     GIVEN,
     RULE_MEAN,
@@ -18,7 +19,7 @@ from pymc_nlfilter.filters.gaussian.kernels.rule import (
     call_forward,
 )
 from pymc_nlfilter.kernels import dense
-from pymc_nlfilter.native.jit import Floats, Integers, compact, inline
+from pymc_nlfilter.native.jit import compact, inline
 from pymc_nlfilter.native.simd import load, store
 from pymc_nlfilter.native.slots import Memory, at, indices, listed, numbered
 from pymc_nlfilter.native.vector_math import LANES

@@ -6,10 +6,11 @@ A series that is missing, or has no variance given those before it, has a row of
 
 import math
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.filters.gaussian.kernels import stage
 from pymc_nlfilter.kernels import clouds, dense
 from pymc_nlfilter.kernels.linalg import ZERO_PIVOT
-from pymc_nlfilter.native.jit import Floats, compact, inline
+from pymc_nlfilter.native.jit import compact, inline
 from pymc_nlfilter.native.simd import load, splat, store
 from pymc_nlfilter.native.slots import Matrix, Memory, at, listed, numbered
 from pymc_nlfilter.native.vector_math import LANES

@@ -21,11 +21,12 @@ from typing import Any
 import numpy as np
 from numba import carray
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.mixture.kernels import weights
 from pymc_nlfilter.kernels.clouds import is_observed
 from pymc_nlfilter.native import simd
 from pymc_nlfilter.native.calls import evaluate, pointer, pull_back
-from pymc_nlfilter.native.jit import Floats, Integers, allocating, inline, kernel, routine
+from pymc_nlfilter.native.jit import allocating, inline, kernel, routine
 from pymc_nlfilter.native.prefetching import prefetch
 from pymc_nlfilter.native.simd import load, store
 from pymc_nlfilter.native.vector_math import LANES

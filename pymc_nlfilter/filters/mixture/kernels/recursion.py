@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.mixture.kernels import steps, weights
 from pymc_nlfilter.kernels.clouds import is_observed
 from pymc_nlfilter.native.calls import evaluate, pull_back
-from pymc_nlfilter.native.jit import Floats, Integers, allocating, inline, kernel, routine
+from pymc_nlfilter.native.jit import allocating, inline, kernel, routine
 
 # Places in `sizes`. The extra coordinates of the prediction's rule are shocks.
 STATES, SERIES, COMPONENTS, EXTRA, PREDICT_WIDTH, UPDATE_WIDTH = range(6)

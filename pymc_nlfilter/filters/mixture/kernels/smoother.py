@@ -6,8 +6,9 @@ x[t] given x[t+1] has mean m[t] + G (x[t+1] - E x[t+1]) and covariance P[t] - G 
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.kernels.linalg import cholesky, solve_lower, solve_upper
-from pymc_nlfilter.native.jit import Floats, kernel, routine
+from pymc_nlfilter.native.jit import kernel, routine
 
 
 @routine

@@ -11,9 +11,10 @@ R R', so the new Gaussian has mean m + L u and factor L R.
 
 import math
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.kernels.linalg import cholesky, cholesky_adjoint
 from pymc_nlfilter.native import simd
-from pymc_nlfilter.native.jit import Floats, inline
+from pymc_nlfilter.native.jit import inline
 from pymc_nlfilter.native.simd import load, splat, store
 from pymc_nlfilter.native.vector_math import LANES
 

@@ -6,7 +6,8 @@ a record for each component. In the others, one stands for all.
 
 import math
 
-from pymc_nlfilter.native.jit import Floats, inline
+from pymc_nlfilter.array_types import Floats
+from pymc_nlfilter.native.jit import inline
 
 # A record's numbers: its weight before and after the update, and its density, MASS exp(TOP).
 PRIOR, POSTERIOR, TOP, MASS = range(4)

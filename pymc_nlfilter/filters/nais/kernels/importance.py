@@ -18,10 +18,11 @@ import math
 import numpy as np
 from numba import carray, types
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.kernels import random
 from pymc_nlfilter.kernels.clouds import is_observed
 from pymc_nlfilter.native.calls import caller, pointer
-from pymc_nlfilter.native.jit import Floats, Integers, allocating, inline, kernel, routine
+from pymc_nlfilter.native.jit import allocating, inline, kernel, routine
 from pymc_nlfilter.native.simd import load, padded, total
 from pymc_nlfilter.native.sweeps import run
 from pymc_nlfilter.native.vector_math import LANES

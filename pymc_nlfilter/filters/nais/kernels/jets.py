@@ -8,8 +8,9 @@ and the result's derivative as well if it is 2.
 import numpy as np
 from numba import int64
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.native import simd
-from pymc_nlfilter.native.jit import Floats, Integers, inline, routine
+from pymc_nlfilter.native.jit import inline, routine
 from pymc_nlfilter.native.vector_math import LANES
 
 Jet = tuple[int, int, int, int, int]

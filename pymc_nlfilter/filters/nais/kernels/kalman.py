@@ -15,6 +15,7 @@ import math
 import numpy as np
 from numba import int64
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.nais.kernels.importance import (
     KALMAN,
     LIKELIHOOD,
@@ -39,7 +40,7 @@ from pymc_nlfilter.filters.nais.kernels.jets import (
 )
 from pymc_nlfilter.native import simd
 from pymc_nlfilter.native.calls import evaluate, pull_back
-from pymc_nlfilter.native.jit import Floats, Integers, inline, kernel, routine
+from pymc_nlfilter.native.jit import inline, kernel, routine
 from pymc_nlfilter.native.vector_math import LANES
 
 # Rows of `functions`.

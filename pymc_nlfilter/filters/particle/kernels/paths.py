@@ -7,12 +7,13 @@ import math
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.particle.kernels.recursion import BLOCK
 from pymc_nlfilter.kernels import random
 from pymc_nlfilter.kernels.resampling import accumulate, locate, systematic
 from pymc_nlfilter.native import simd
 from pymc_nlfilter.native.calls import evaluate
-from pymc_nlfilter.native.jit import Floats, Integers, kernel
+from pymc_nlfilter.native.jit import kernel
 from pymc_nlfilter.native.simd import load
 from pymc_nlfilter.native.vector_math import LANES
 

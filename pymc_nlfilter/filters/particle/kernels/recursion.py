@@ -21,12 +21,13 @@ import math
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.kernels import random
 from pymc_nlfilter.kernels.clouds import is_observed
 from pymc_nlfilter.kernels.resampling import accumulate, locate, systematic
 from pymc_nlfilter.native import simd
 from pymc_nlfilter.native.calls import evaluate
-from pymc_nlfilter.native.jit import Floats, Integers, kernel, routine
+from pymc_nlfilter.native.jit import kernel, routine
 from pymc_nlfilter.native.simd import load, padded, store
 from pymc_nlfilter.native.vector_math import LANES
 

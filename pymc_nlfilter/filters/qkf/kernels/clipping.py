@@ -10,7 +10,8 @@ A *spectrum* is (n + 1, padded(n)): an eigenvector in each row, and then the eig
 
 import math
 
-from pymc_nlfilter.native.jit import Floats, inline, routine
+from pymc_nlfilter.array_types import Floats
+from pymc_nlfilter.native.jit import inline, routine
 from pymc_nlfilter.native.simd import load, splat, store, total
 from pymc_nlfilter.native.vector_math import LANES
 

@@ -16,10 +16,11 @@ from typing import Any
 import numpy as np
 from numba import carray
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.qkf.kernels import steps
 from pymc_nlfilter.kernels import squares
 from pymc_nlfilter.native.calls import evaluate, pointer, pull_back
-from pymc_nlfilter.native.jit import Floats, Integers, allocating, inline, kernel
+from pymc_nlfilter.native.jit import allocating, inline, kernel
 from pymc_nlfilter.native.prefetching import prefetch
 from pymc_nlfilter.native.simd import load, padded, store
 from pymc_nlfilter.native.vector_math import LANES

@@ -6,10 +6,11 @@ S^-1 [U | I | v] with zeros for the series that are missing: all that its adjoin
 
 import math
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.filters.qkf.kernels import clipping
 from pymc_nlfilter.kernels import dense, squares
 from pymc_nlfilter.kernels.linalg import cholesky
-from pymc_nlfilter.native.jit import Floats, inline, routine
+from pymc_nlfilter.native.jit import inline, routine
 from pymc_nlfilter.native.simd import load, splat, store, total
 from pymc_nlfilter.native.vector_math import LANES
 

@@ -13,6 +13,7 @@ import math
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.filters.quadrature.kernels import steps
 from pymc_nlfilter.filters.quadrature.kernels.steps import (
     FIXED,
@@ -24,7 +25,7 @@ from pymc_nlfilter.filters.quadrature.kernels.steps import (
 from pymc_nlfilter.kernels.clouds import is_observed
 from pymc_nlfilter.native import simd
 from pymc_nlfilter.native.calls import evaluate
-from pymc_nlfilter.native.jit import Floats, inline, routine
+from pymc_nlfilter.native.jit import inline, routine
 from pymc_nlfilter.native.simd import load, splat, store, where_positive
 from pymc_nlfilter.native.vector_math import LANES
 

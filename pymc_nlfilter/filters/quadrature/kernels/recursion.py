@@ -12,6 +12,7 @@ import math
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.quadrature.kernels import forward as ahead
 from pymc_nlfilter.filters.quadrature.kernels import steps
 from pymc_nlfilter.filters.quadrature.kernels.forward import BOUND, COUNT, ORIGIN, RECORD, SPACING
@@ -19,7 +20,7 @@ from pymc_nlfilter.filters.quadrature.kernels.steps import FIXED, Problem, Scrat
 from pymc_nlfilter.kernels.clouds import is_observed
 from pymc_nlfilter.native import simd
 from pymc_nlfilter.native.calls import evaluate, pull_back
-from pymc_nlfilter.native.jit import Floats, Integers, inline, kernel, routine
+from pymc_nlfilter.native.jit import inline, kernel, routine
 from pymc_nlfilter.native.simd import load, splat, store, where_positive
 from pymc_nlfilter.native.vector_math import LANES
 

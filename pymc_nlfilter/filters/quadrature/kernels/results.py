@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.filters.quadrature.kernels import forward as ahead
 from pymc_nlfilter.filters.quadrature.kernels import steps
 from pymc_nlfilter.filters.quadrature.kernels.recursion import moments, parts
 from pymc_nlfilter.filters.quadrature.kernels.steps import MOST_NODES, Problem, Scratch
 from pymc_nlfilter.kernels import clouds
 from pymc_nlfilter.native.calls import evaluate
-from pymc_nlfilter.native.jit import Floats, kernel, routine
+from pymc_nlfilter.native.jit import kernel, routine
 
 
 @routine

@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.native import simd
 from pymc_nlfilter.native.calls import evaluate, pull_back
-from pymc_nlfilter.native.jit import Floats, Integers, allocating, inline, routine
+from pymc_nlfilter.native.jit import allocating, inline, routine
 from pymc_nlfilter.native.simd import Lanes, load, splat, store, where_positive
 from pymc_nlfilter.native.vector_math import LANES
 

@@ -8,6 +8,7 @@ The adjoint runs the tape again, because keeping it for every period would fill 
 
 import numpy as np
 
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.gaussian.kernels.rule import (
     GIVEN,
     OWN_SLOTS,
@@ -17,7 +18,7 @@ from pymc_nlfilter.filters.gaussian.kernels.rule import (
 )
 from pymc_nlfilter.kernels import dense
 from pymc_nlfilter.native.calls import evaluate, pull_back
-from pymc_nlfilter.native.jit import Floats, Integers, inline, kernel, routine
+from pymc_nlfilter.native.jit import inline, kernel, routine
 from pymc_nlfilter.native.simd import load, splat, store, total
 from pymc_nlfilter.native.slots import Memory, at, indices, listed, numbered
 from pymc_nlfilter.native.vector_math import LANES
