@@ -92,7 +92,11 @@ def operation(builder: ir.IRBuilder, op: str, args: list[Any]) -> Any:
         case "and" | "or":
             return builder.select(getattr(builder, f"{op}_")(*map(true, args)), one, zero)
         case "max" | "min":
-            return vector_math.intrinsic(builder, f"{op}imum", *args)
+            # Not `llvm.maximum`, on which LLVM 15 aborts. A NaN on either side is passed on.
+            left, right = args
+            wins = builder.fcmp_ordered(">" if op == "max" else "<", left, right)
+            is_nan = builder.fcmp_unordered("uno", left, left)
+            return builder.select(builder.or_(wins, is_nan), left, right)
         case "greater":  # One instruction, because it need not pass a NaN on.
             return builder.select(builder.fcmp_ordered(">", *args), *args)
         case "exp_of_minus":  # The second argument is the exponential of the first.
