@@ -18,10 +18,10 @@ from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
-from numba.np.arrayobj import populate_array
 
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.native.simd import padded
+from pymc_nlfilter.native.workspace import unowned_view
 
 Memory = tuple[Floats, Floats, Integers]
 _INTEGER = ir.IntType(64)
@@ -85,14 +85,6 @@ class Layout:
         return np.ndarray((periods, matrix.rows, width), float, buffer.data, offset, strides)
 
 
-def _view(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
-    """An array that owns nothing, and so has no references to count."""
-    view, item = context.make_array(kind)(context, builder), _INTEGER(8)
-    strides = [builder.mul(length, item) for length in shape[1:]] + [item]
-    populate_array(view, data=data, shape=shape, strides=strides, itemsize=item, meminfo=None)
-    return view._getvalue()
-
-
 def _look_up(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any]:
     """A memory's three arrays, and a slot's entry in its table."""
     pairs = zip(signature.args[0], cgutils.unpack_tuple(builder, arguments[0]))
@@ -116,7 +108,7 @@ def at(typing: Any, memory: Any, slot: Any) -> Any:
             room = builder.add(builder.select(is_kept, record.nitems, buffer.nitems), _INTEGER(1))
             cgutils.do_boundscheck(context, builder, builder.add(offset, builder.mul(*shape)), room)
         data = builder.gep(builder.select(is_kept, record.data, buffer.data), [offset])
-        return _view(context, builder, kind, data, shape)
+        return unowned_view(context, builder, kind, data, shape)
 
     return kind(memory, types.int64), lower
 
@@ -124,7 +116,7 @@ def at(typing: Any, memory: Any, slot: Any) -> Any:
 def _lister(kind: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (_, _, table), (_, offset, _, length) = _look_up(context, builder, signature, arguments)
-        return _view(context, builder, kind, builder.gep(table.data, [offset]), [length])
+        return unowned_view(context, builder, kind, builder.gep(table.data, [offset]), [length])
 
     return intrinsic(lambda typing, memory, slot: (kind(memory, types.int64), lower))
 
@@ -141,6 +133,6 @@ def borrow(typing: Any, array: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         owner = context.make_array(array)(context, builder, arguments[0])
         shape = cgutils.unpack_tuple(builder, owner.shape)
-        return _view(context, builder, array, owner.data, shape)
+        return unowned_view(context, builder, array, owner.data, shape)
 
     return array(array), lower
