@@ -1,0 +1,6 @@
+"""From expressions to machine code.
+
+A `program` splits off what depends on parameters alone, `codegen` writes its functions as LLVM, and
+`compiled` binds them to a pair of kernels. `sweeps` generates whole recursions over time. `tape`
+and its `arrays` record matrix algebra that is too large to unroll.
+"""

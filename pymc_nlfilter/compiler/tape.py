@@ -6,7 +6,6 @@ and NumPy a millisecond to dispatch. On a tape it needs no compiler and no Pytho
 An operation that can fail takes `explain`: a message, or a function of the memory that gives one.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,14 +14,12 @@ import numpy as np
 
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler.arrays import Array, combination
-from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.compiler.program import Function, Program
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.kernels import tape as machine
 from pymc_nlfilter.kernels.roots import FIND_ROOT, find_root
 from pymc_nlfilter.kernels.tape import FAILURE_CELL, ZERO_CELL
 from pymc_nlfilter.native.jit import address_of
-from pymc_nlfilter.ops.compiled import ValueOp
 from pymc_nlfilter.tracing.expression import ZERO, as_exprs, elementwise, flatten
 
 Explanation = str | Callable[[Floats], str]
@@ -176,7 +173,7 @@ class Tape:
         return status, moduli, rule
 
     def finish(self, results: Array | None = None) -> None:
-        """End the recording. `op` is then the function from the parameters to `results`."""
+        """End the recording. It is then the function from the parameters to `results`."""
         start = ZERO_CELL if results is None else self._start(results)
         instructions = np.array(self._instructions, dtype=np.int64).reshape(-1, machine.WIDTH)
         lengths = [machine.HEADER + instructions.size, *map(len, self._tables)]
@@ -188,32 +185,14 @@ class Tape:
         program = _TapeProgram(
             self._parameters, self._functions, machine.ROOT in instructions[:, 0]
         )
-        self._recording = program, code, constants
-
-    def op(self, subject: str) -> ValueOp:
-        return TapeOp(subject, *self._recording)
+        self.recording = program, code, constants
 
     def run(self, parameters: Any = ()) -> Floats:
         """The memory after a run. A failure raises a `ModelError` with its explanation."""
-        program, code, constants = self._recording
+        program, code, constants = self.recording
         problem = program.addresses(), code, constants, program.theta(parameters)
         _, memory = machine.forward(*problem, np.empty((0, 0)))
         if memory[FAILURE_CELL]:
             explain = self._explanations[int(memory[FAILURE_CELL]) - 1]
             raise ModelError(explain if isinstance(explain, str) else explain(memory))
         return memory
-
-
-class TapeOp(ValueOp):
-    """(parameters, a row for each result) -> (results, memory). A failure makes them all -inf."""
-
-    def __init__(self, subject: str, program: Program, code: Integers, constants: Floats) -> None:
-        self._recording = program, code, constants
-        super().__init__(subject)
-
-    @functools.cached_property
-    def function(self) -> CompiledFunction:
-        return CompiledFunction(machine.forward, machine.adjoint, *self._recording)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "function"}

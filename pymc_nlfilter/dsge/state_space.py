@@ -15,6 +15,7 @@ from pymc_nlfilter.dsge.parameters import is_symbolic
 from pymc_nlfilter.dsge.solver import Solver
 from pymc_nlfilter.dsge.system import System, build_system
 from pymc_nlfilter.errors import ModelError, warn
+from pymc_nlfilter.ops.tape import TapeOp
 from pymc_nlfilter.statespace import distribution
 from pymc_nlfilter.statespace.data.rows import Row
 from pymc_nlfilter.statespace.functions import Tracer
@@ -102,7 +103,7 @@ class DSGEStateSpace(Model):
 
     def _trace(self, row: Row) -> TracedModel:
         system, tracer = self._system, Tracer(row)
-        solve = system.tape.op(f"The solution at order {self._order}")
+        solve = TapeOp(f"The solution at order {self._order}", system.tape)
         results = solve(self._inputs(), np.zeros((system.n_results, 1)))[0]
         tracer.scalarize.leaves[results] = symbols("parameter", system.n_results, PARAMETER)
         shock_dist = distribution.trace_shock_dist(

@@ -1,0 +1,1 @@
+"""Machine code as PyTensor Ops (`compiled`, `tape`), and under Numba and JAX (`backends`)."""

@@ -18,15 +18,15 @@ from pymc_nlfilter.statespace.data.rows import Row
 from pymc_nlfilter.statespace.functions import DATA_ARGUMENTS, Tracer, data_arguments, names_of
 from pymc_nlfilter.statespace.initial import initial_size, trace_initial
 from pymc_nlfilter.statespace.model import Model, Names
-from pymc_nlfilter.statespace.traced import TracedModel
+from pymc_nlfilter.statespace.traced import Capability, TracedModel
 from pymc_nlfilter.tracing.expression import ZERO, Exprs, select, symbols, total
 from pymc_nlfilter.tracing.matrices import cholesky, matmul, symmetric
 from pymc_nlfilter.tracing.scalarize import shape_of
 
 
 @dataclass(frozen=True, eq=False)
-class DrivenSystem:
-    """The `TracedModel.structure` of a `ConditionallyLinear`: n linear states, m drivers, k series.
+class DrivenSystem(Capability):
+    """What a `ConditionallyLinear` declares: n linear states, m drivers, k series.
 
     The model's states are the linear states and then the drivers, and so are its shocks.
 
@@ -184,7 +184,7 @@ class ConditionallyLinear(Model):
         signal = system.obs_intercept + matmul(system.design, x)
         observation = normal_observation(signal, system.obs_cov, row)
         return self._assemble(
-            tracer, np.concatenate(transition), observation, mean, cov, structure=system
+            tracer, np.concatenate(transition), observation, mean, cov, capabilities=(system,)
         )
 
     def _system(self, tracer: Tracer, mean: Exprs, cov: Exprs) -> DrivenSystem:

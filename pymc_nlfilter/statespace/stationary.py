@@ -18,6 +18,7 @@ from pytensor.graph.basic import Variable
 from pymc_nlfilter.compiler.arrays import concatenate, fixed_point
 from pymc_nlfilter.compiler.tape import Tape
 from pymc_nlfilter.ops.compiled import ValueOp
+from pymc_nlfilter.ops.tape import TapeOp
 from pymc_nlfilter.tracing import matrices
 from pymc_nlfilter.tracing.expression import (
     PARAMETER,
@@ -103,4 +104,4 @@ def _doubling(n: int) -> ValueOp:
     c, a, q = tape.evaluate([inputs[:n], *inputs[n:].reshape(2, n, n)], failure)
     mean, cov = fixed_point(c, [a], failure), fixed_point(q, [a, a], failure)
     tape.finish(concatenate([mean, cov[np.tril_indices(n)]]))
-    return tape.op("The stationary start")
+    return TapeOp("The stationary start", tape)

@@ -19,6 +19,13 @@ class Hidden(str):
     """The name of a state that a model needs, but that results leave out."""
 
 
+class Capability:
+    """Structure that a class of models declares, and that filters ask for by its type."""
+
+
+Declared = TypeVar("Declared", bound=Capability)
+
+
 @dataclass(frozen=True, eq=False)
 class TracedModel:
     """Expressions in the state `x`, the shocks `w`, the `row` of data and the `parameters`.
@@ -42,7 +49,7 @@ class TracedModel:
     needs_complete_data: bool = False
     expects_returns: bool = False
     # What a class of models knows beyond the above, for the filters that can use it.
-    structure: Any = None
+    capabilities: tuple[Capability, ...] = ()
     # A `Model` with the same likelihood and more states, if users want to see those.
     for_results: Any = None
     # In that model, the number of states of this one, for filters whose rules depend on it.
@@ -59,6 +66,14 @@ class TracedModel:
     @property
     def parameters(self) -> Exprs:
         return symbols("parameter", self.n_parameters, PARAMETER)
+
+    def offers(self, kind: type[Capability]) -> bool:
+        return any(isinstance(capability, kind) for capability in self.capabilities)
+
+    def capability(self, kind: type[Declared]) -> Declared:
+        """The capability of this kind, which the model `offers`."""
+        (found,) = (capability for capability in self.capabilities if isinstance(capability, kind))
+        return found
 
     @functools.cached_property
     def gaussian_transition(self) -> tuple[Exprs, Exprs] | None:

@@ -1,5 +1,5 @@
-"""A model's PyTensor functions, turned into machine code that kernels call and differentiate.
+"""From PyTensor graphs to scalar expressions, and calculus on them.
 
-PyTensor graph -> scalar expressions (`scalarize`) -> derivatives (`calculus`) -> a `Program`,
-which splits off what depends on parameters alone -> LLVM (`codegen`).
+`scalarize` walks a graph, with a rule from `operations` for each Op, and yields the nodes of
+`expression`. `calculus` differentiates those, and `matrices` does algebra on them.
 """

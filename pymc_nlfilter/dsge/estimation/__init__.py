@@ -1,0 +1,1 @@
+"""Estimation as a .mod file describes it."""

@@ -13,6 +13,7 @@ from pymc_nlfilter.filters.conditioning import are_covariances
 from pymc_nlfilter.filters.nais.kernels import importance, kalman
 from pymc_nlfilter.filters.nais.targets import KalmanTarget, Target
 from pymc_nlfilter.native.jit import address_of
+from pymc_nlfilter.statespace.conditionally_linear import DrivenSystem
 from pymc_nlfilter.tracing.calculus import jacobian
 from pymc_nlfilter.tracing.expression import Exprs, elementwise, select, symbols, total
 from pymc_nlfilter.tracing.matrices import among_seen, zeros
@@ -26,14 +27,14 @@ def is_large(target: Target) -> bool:
 
 
 def kalman_sizes(target: Target, *tapes: Sequence[int]) -> list[int]:
-    system = target.model.structure
+    system = target.model.capability(DrivenSystem)
     varies = [any(e.depends for e in matrix.flat) for matrix in (system.transition, system.design)]
     return [*system.design.shape[::-1], len(system.h), *varies, *np.concatenate(tapes)]
 
 
 def kalman_functions(target: Target) -> list[Function]:
     """The start, the dynamics and the measurement, each with its derivative along a direction."""
-    system, row = target.model.structure, target.model.row
+    system, row = target.model.capability(DrivenSystem), target.model.row
     direction = symbols("direction", len(system.h))
 
     def function(intercept: Exprs, matrix: Exprs, cov: Exprs, checked: Exprs) -> Function:

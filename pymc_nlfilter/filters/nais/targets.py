@@ -171,7 +171,7 @@ class KalmanTarget(Target):
 
     def __init__(self, model: TracedModel) -> None:
         super().__init__(model)
-        self.system: DrivenSystem = model.structure
+        self.system = model.capability(DrivenSystem)
         system, n = self.system, len(self.system.x)
         self.dynamics = system.state_intercept, system.transition, system.state_cov
         self.measurement = system.obs_intercept, system.design, system.obs_cov
@@ -233,4 +233,4 @@ class KalmanTarget(Target):
 
 
 def target_of(model: TracedModel) -> Target:
-    return model.once(Target, KalmanTarget if isinstance(model.structure, DrivenSystem) else Target)
+    return model.once(Target, KalmanTarget if model.offers(DrivenSystem) else Target)

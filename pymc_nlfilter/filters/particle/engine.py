@@ -23,6 +23,7 @@ from pymc_nlfilter.filters.particle.run import BoundProgram, Period, Programs, R
 from pymc_nlfilter.filters.particle.schemes import Marginalised, Sampled
 from pymc_nlfilter.kernels import random
 from pymc_nlfilter.native.simd import padded
+from pymc_nlfilter.statespace.conditionally_linear import DrivenSystem
 
 _MOST_BYTES = 4e9
 # The smoother keeps every period's cloud if they fit in this; otherwise it runs the filter twice.
@@ -183,7 +184,7 @@ class ParticleEngine(Engine):
         """A state for each of the `particles`, with any linear states that they leave out drawn."""
         if draw is None:
             return particles
-        n = len(self.model.structure.x)
+        n = len(self.model.capability(DrivenSystem).x)
         points = np.vstack([particles, rng.standard_normal((n, particles.shape[1])), *following])
         return np.vstack([draw(0, row, points, n), particles[n : len(self.model.states)]])
 

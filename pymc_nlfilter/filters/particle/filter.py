@@ -57,7 +57,7 @@ class Particle(Filter):
             )
 
     def _refusal(self, model: TracedModel) -> str | None:
-        if isinstance(model.structure, DrivenSystem):
+        if model.offers(DrivenSystem):
             return size_refusal(self.particles, 2 * (Marginalised.width(model) + 3))
         return (
             density_refusal(model, needs_gaussian_shocks=False)
@@ -70,7 +70,7 @@ class Particle(Filter):
         return ParticleEngine(programs, self.particles, self.random_seed)
 
     def _programs(self, model: TracedModel) -> Programs:
-        is_linear = isinstance(model.structure, DrivenSystem)
+        is_linear = model.offers(DrivenSystem)
         return Programs(Marginalised(model) if is_linear else Sampled(model, self._guides(model)))
 
     def _guides(self, model: TracedModel) -> bool:

@@ -113,7 +113,7 @@ class Marginalised(Scheme):
 
     def __init__(self, model: TracedModel) -> None:
         super().__init__(model)
-        system: DrivenSystem = model.structure
+        system = model.capability(DrivenSystem)
         self._system, n = system, len(system.x)
         self._lower = np.tril_indices(n)
         self.particle = symbols("x", self.width(model))
@@ -129,7 +129,7 @@ class Marginalised(Scheme):
 
     @staticmethod
     def width(model: TracedModel) -> int:
-        n = len(model.structure.x)
+        n = len(model.capability(DrivenSystem).x)
         return len(model.states) + n * (n + 1) // 2
 
     def unpack_cov(self, particle: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""The search for a mode: from `starts`, `search` climbs an `objective` and judges the summit."""

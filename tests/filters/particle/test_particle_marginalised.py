@@ -105,7 +105,7 @@ def test_random_drivers_against_a_brute_force_integral():
     # Without its structure the model is the one that simulation and the other filters see.
     plain = driven(0.25, pm.MvNormal.dist(np.zeros(3), joint))
     plain._traced(2, 1)
-    plain._traces[1] = dataclasses.replace(plain._traces[1], structure=None)
+    plain._traces[1] = dataclasses.replace(plain._traces[1], capabilities=())
     bootstrap = nlf.Particle(proposal="bootstrap")
     assert_unbiased(estimates(bootstrap, plain, y, 200, inputs), truth, 0.02)
 

@@ -1,0 +1,1 @@
+"""The compiled code of the Gaussian filters. It knows arrays alone."""

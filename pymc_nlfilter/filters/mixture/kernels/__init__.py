@@ -1,0 +1,1 @@
+"""The compiled code of the mixture filter. It knows arrays alone."""

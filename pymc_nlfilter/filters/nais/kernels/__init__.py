@@ -1,0 +1,1 @@
+"""The compiled code of NAIS. It knows arrays alone."""

@@ -1,0 +1,1 @@
+"""The compiled code of the particle filter. It knows arrays alone."""

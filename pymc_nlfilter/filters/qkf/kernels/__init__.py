@@ -1,0 +1,1 @@
+"""The compiled code of the quadratic Kalman filter. It knows arrays alone."""

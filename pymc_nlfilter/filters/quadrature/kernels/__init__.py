@@ -1,0 +1,1 @@
+"""The compiled code of the quadrature filter. It knows arrays alone."""

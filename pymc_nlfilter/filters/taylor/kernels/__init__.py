@@ -1,0 +1,1 @@
+"""The compiled code of the Taylor filter. It knows arrays alone."""
