@@ -1,6 +1,7 @@
 from . import dsge as dsge
 from . import models as models
 from . import plots as plots
+from .errors import ApproximationWarning as ApproximationWarning
 from .errors import DataError as DataError
 from .errors import ModelError as ModelError
 from .errors import UnsupportedModelError as UnsupportedModelError

@@ -41,13 +41,27 @@ class DataError(ValueError):
     """
 
 
-def warn(message: str) -> None:
-    """Issue a `UserWarning`, attributed to the first caller outside this package."""
+class ApproximationWarning(UserWarning):
+    """A filter's approximation does not hold here. The message names a filter that would do better.
+
+    It is issued for a failed check, a filter that is blind to a state, and weights that collapse.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=nlf.ApproximationWarning):
+        ...     nlf.CDKF().loglik(nlf.models.stochastic_volatility(0, 0.95, 0.2), [0.3, -1.2])
+        Traceback (most recent call last):
+        pymc_nlfilter.errors.ApproximationWarning: CDKF() is blind to ...
+    """
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning, attributed to the first caller outside this package."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def require_count(name: str, value: object, minimum: int = 1) -> None:

@@ -138,6 +138,7 @@ class Program:
             hoisted = replace(function, inputs=inputs, outputs=body, given=given)
             self._functions.append(_Compilable(hoisted, active))
         self.n_outputs = [function.n_outputs for function in self._functions]
+        self.n_operations = [function.n_operations for function in self._functions]
         self.n_theta = len(computed)
         prologue, self.constants = _as_points(computed, flatten(parameters))
         self._functions.append(_Compilable(Function(flatten(parameters), prologue, False), {}))
@@ -173,6 +174,7 @@ class _Compilable:
             self._forward = _listing(self._reading(outputs, kept), function.vectorized)
         self._adjoint = (n_points, slots) if function.differentiable else None
         self._pullback, self.n_outputs = function.pullback, len(self._forward.outputs)
+        self.n_operations = len(self._forward.instructions)
         digests = self._whole.digest, self._forward.digest
         self.identity = digests, self._adjoint and (n_points, [*slots], self._pullback.__name__)
 

@@ -12,14 +12,16 @@ import numpy as np
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_nlfilter.errors import UnsupportedModelError, require_count
+from pymc_nlfilter.errors import ApproximationWarning, UnsupportedModelError, require_count, warn
 from pymc_nlfilter.filters import forecasts, results
+from pymc_nlfilter.filters.blindness import blind_states
 from pymc_nlfilter.filters.engine import Engine
 from pymc_nlfilter.filters.op import FilterOp
 from pymc_nlfilter.statespace.data.observations import Data, read_inputs, rows_tensor
 from pymc_nlfilter.statespace.model import Model, bind
 from pymc_nlfilter.statespace.parameters import parameter_values, parameter_vector
 from pymc_nlfilter.statespace.traced import TracedModel
+from pymc_nlfilter.tracing.expression import Exprs
 
 
 class Filter(abc.ABC):
@@ -30,6 +32,8 @@ class Filter(abc.ABC):
 
     # Whether the likelihood is one joint term instead of one term a period.
     _is_joint: ClassVar[bool] = False
+    # Whether each term is a normal density of the prediction error, whatever the model.
+    _predicts_normal_errors: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _refusal(self, model: TracedModel) -> str | None:
@@ -38,15 +42,40 @@ class Filter(abc.ABC):
     @abc.abstractmethod
     def _build(self, model: TracedModel) -> Engine: ...
 
-    def _advise(self, model: TracedModel) -> None:  # noqa: B027
+    def _is_exact(self, model: TracedModel) -> bool:
+        """Whether the likelihood of a model that it takes is exact, and so needs no check."""
+        return False
+
+    def _update_reads(self, model: TracedModel) -> Exprs | None:
+        """For a filter that carries moments, the expressions through which the data reach them.
+
+        None if it carries the states' whole distribution, and so is blind to nothing.
+        """
+        return None
+
+    def _blind_states(self, model: TracedModel) -> list[str]:
+        reads = self._update_reads(model)
+        return (
+            [] if reads is None else model.once((self, "blind"), lambda m: blind_states(m, reads))
+        )
+
+    def _advise(self, model: TracedModel) -> None:
         """Warn if this filter, though it can run, is a poor choice for the model."""
+        if blind := self._blind_states(model):
+            seeing = [type(f).__name__ for f in able_filters(model) if not f._blind_states(model)]
+            warn(
+                f"{self} is blind to {', '.join(blind)}, of which the data tell only through a "
+                "variance. It follows means and covariances, so it will stay at the prior there. "
+                f"Filters that do learn: {', '.join(seeing) or 'none'}.",
+                ApproximationWarning,
+            )
 
     def _engine(self, model: TracedModel) -> Engine:
         return model.once(self, self._build_or_refuse)
 
     def _build_or_refuse(self, model: TracedModel) -> Engine:
         if reason := self._refusal(model):
-            able = ", ".join(able_filters(model)) or "none"
+            able = ", ".join(type(filter).__name__ for filter in able_filters(model)) or "none"
             raise UnsupportedModelError(
                 f"{self} cannot handle this model: {reason}. Filters that can: {able}."
             )
@@ -254,15 +283,15 @@ def _limit(posterior_draws: int | None, most: int = sys.maxsize) -> int:
     return min(posterior_draws, most)
 
 
-def able_filters(model: TracedModel) -> list[str]:
-    """The public filters that handle a model at their default settings."""
+def able_filters(model: TracedModel) -> list[Filter]:
+    """The package's filters that handle a model at their default settings, in order of name."""
     for module in pkgutil.walk_packages([str(Path(__file__).parent)], f"{__package__}."):
         importlib.import_module(module.name)
-    found, classes = set(), Filter.__subclasses__()
+    found, classes = {}, Filter.__subclasses__()
     while classes:
         kind: Any = classes.pop()
         classes.extend(kind.__subclasses__())
         is_ours = kind.__module__.startswith(str(__package__)) and not kind.__abstractmethods__
         if is_ours and not kind()._refusal(model):
-            found.add(kind.__name__)
-    return sorted(found)
+            found[kind.__name__] = kind()
+    return [found[name] for name in sorted(found)]

@@ -4,10 +4,7 @@ from dataclasses import dataclass
 
 from pymc_nlfilter.filters.gaussian.filter import GaussianFilter
 from pymc_nlfilter.filters.gaussian.rules import Rule, Transform, linearization
-from pymc_nlfilter.statespace.distribution import EXACT
 from pymc_nlfilter.statespace.traced import TracedModel
-from pymc_nlfilter.tracing.calculus import degree
-from pymc_nlfilter.tracing.expression import depends_on
 
 
 @dataclass(frozen=True)
@@ -26,16 +23,7 @@ class Kalman(GaussianFilter):
     """
 
     def _refusal(self, model: TracedModel) -> str | None:
-        observation = model.observation
-        if observation.family not in ("Normal", "MvNormal", EXACT):
-            return f"the observation is {observation.family}, not Normal or MvNormal"
-        if degree(model.transition, [model.x, model.w]) > 1:
-            return "the transition is not linear in the states and the shocks"
-        if degree(observation.mean, model.x) > 1:
-            return "the observation's mean is not linear in the states"
-        if depends_on(observation.cov, model.x):
-            return "the observation's variance depends on the state"
-        return None
+        return model.why_not_linear_gaussian
 
     def _rule(self, transform: Transform) -> Rule:
         return linearization(transform)

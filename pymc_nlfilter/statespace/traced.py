@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 from pytensor.graph.basic import Variable
 
 from pymc_nlfilter.statespace.data.rows import Row
-from pymc_nlfilter.statespace.distribution import Distribution
+from pymc_nlfilter.statespace.distribution import EXACT, Distribution
 from pymc_nlfilter.tracing.calculus import degree, jacobian
-from pymc_nlfilter.tracing.expression import PARAMETER, ZERO, Exprs, substitute, symbols
+from pymc_nlfilter.tracing.expression import PARAMETER, ZERO, Exprs, depends_on, substitute, symbols
 
 Product = TypeVar("Product")
 
@@ -83,6 +83,20 @@ class TracedModel:
         mean = substitute(self.transition, dict.fromkeys(self.w, ZERO))
         loadings = jacobian(self.transition, self.w)
         return mean, loadings.reshape(len(self.states), len(self.shocks))
+
+    @functools.cached_property
+    def why_not_linear_gaussian(self) -> str | None:
+        """None if the model is linear and Gaussian, apart from `shock_dist`."""
+        observation = self.observation
+        if observation.family not in ("Normal", "MvNormal", EXACT):
+            return f"the observation is {observation.family}, not Normal or MvNormal"
+        if degree(self.transition, [self.x, self.w]) > 1:
+            return "the transition is not linear in the states and the shocks"
+        if degree(observation.mean, self.x) > 1:
+            return "the observation's mean is not linear in the states"
+        if depends_on(observation.cov, self.x):
+            return "the observation's variance depends on the state"
+        return None
 
     @functools.cached_property
     def _built(self) -> dict[Hashable, Any]:

@@ -2,13 +2,12 @@
 
 import abc
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from pymc_nlfilter.array_types import Floats
-from pymc_nlfilter.errors import warn
-from pymc_nlfilter.filters.base import Filter, able_filters
+from pymc_nlfilter.filters.base import Filter
 from pymc_nlfilter.filters.engine import Engine, FilterPass, SmoothPass, require_success
 from pymc_nlfilter.filters.gaussian.kernels import recursion, smoother, update
 from pymc_nlfilter.filters.gaussian.kernels import stage as gaussian_stage
@@ -19,7 +18,7 @@ from pymc_nlfilter.kernels.spectra import root_of
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.statespace.families import FAMILIES_WITH_MOMENTS
 from pymc_nlfilter.statespace.traced import TracedModel
-from pymc_nlfilter.tracing.expression import depends_on
+from pymc_nlfilter.tracing.expression import Exprs
 
 
 class GaussianFilter(Filter):
@@ -28,6 +27,8 @@ class GaussianFilter(Filter):
     A subclass supplies only `_rule`: how to carry a Gaussian through a nonlinear function.
     Linear terms are carried exactly, and a function that has no others never reaches the rule.
     """
+
+    _predicts_normal_errors: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _rule(self, transform: Transform) -> Rule: ...
@@ -62,23 +63,14 @@ class GaussianFilter(Filter):
             )
         return None
 
-    def _advise(self, model: TracedModel) -> None:
-        observation = model.observation
-        if depends_on(observation.mean, model.x) or not depends_on(observation.cov, model.x):
-            return
-        blind = _names_below(GaussianFilter)
-        others = [name for name in able_filters(model) if name not in blind]
-        warn(
-            f"{self} is blind to this model's state: the observation's mean does not depend on "
-            f"it, so a linear update learns nothing. Filters that do learn: {', '.join(others)}."
-        )
+    def _update_reads(self, model: TracedModel) -> Exprs | None:
+        return model.observation.mean
+
+    def _is_exact(self, model: TracedModel) -> bool:
+        return model.shock_dist is None and model.why_not_linear_gaussian is None
 
     def _build(self, model: TracedModel) -> Engine:
         return _GaussianEngine(self, model)
-
-
-def _names_below(kind: type) -> set[str]:
-    return {kind.__name__}.union(*map(_names_below, kind.__subclasses__()))
 
 
 class _GaussianEngine(Engine):

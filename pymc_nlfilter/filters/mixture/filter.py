@@ -27,7 +27,7 @@ from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing import matrices
 from pymc_nlfilter.tracing.calculus import degree, jacobian
-from pymc_nlfilter.tracing.expression import ZERO, Expr, substitute
+from pymc_nlfilter.tracing.expression import ZERO, Expr, Exprs, substitute
 
 _DEFAULT_NODES = {1: 16, 2: 12, 3: 7, 4: 5}
 _MOST_NODES, _MOST_POINTS = 300, 250_000
@@ -84,6 +84,9 @@ class MixtureGaussian(Filter):
                 f"above the limit of {_MOST_POINTS:,}, so it needs fewer nodes="
             )
         return density_refusal(model)
+
+    def _update_reads(self, model: TracedModel) -> Exprs | None:
+        return model.observation.log_densities
 
     def _build(self, model: TracedModel) -> Engine:
         return _MixtureEngine(self, model)

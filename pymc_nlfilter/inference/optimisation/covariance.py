@@ -35,18 +35,12 @@ def choose(kind: str | None, objective: Objective) -> str:
                 f"cov={kind!r} needs the likelihood of each period, but {filter} estimates only "
                 'that of the whole sample. Use cov="hessian".'
             )
-        if kind == "information" and not _is_gaussian(filter):
+        if kind == "information" and not filter._predicts_normal_errors:
             raise ModelError(
                 f'cov="information" needs a Gaussian likelihood, which {filter} does not give. '
                 'Use cov="sandwich", or a Gaussian filter such as CDKF.'
             )
     return kind or ("hessian" if objective.is_joint else "sandwich")
-
-
-def _is_gaussian(filter: Any) -> bool:
-    from pymc_nlfilter.filters.gaussian.filter import GaussianFilter
-
-    return isinstance(filter, GaussianFilter)
 
 
 def estimate(
