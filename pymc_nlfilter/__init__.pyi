@@ -5,7 +5,9 @@ from .errors import ApproximationWarning as ApproximationWarning
 from .errors import DataError as DataError
 from .errors import ModelError as ModelError
 from .errors import UnsupportedModelError as UnsupportedModelError
+from .filters.assumed_density import AssumedDensity as AssumedDensity
 from .filters.ekf import EKF as EKF
+from .filters.inversion import Inversion as Inversion
 from .filters.kalman import Kalman as Kalman
 from .filters.mixture import MixtureGaussian as MixtureGaussian
 from .filters.nais import NAIS as NAIS
@@ -23,6 +25,7 @@ from .inference.fit import Fit as Fit
 from .inference.many.fits import fit_many as fit_many
 from .inference.point import fit_map as fit_map
 from .inference.point import fit_qml as fit_qml
+from .inference.sampling.sample import sample as sample
 from .statespace.conditionally_linear import ConditionallyLinear as ConditionallyLinear
 from .statespace.linear_quadratic import LinearQuadratic as LinearQuadratic
 from .statespace.skew_t import SkewT as SkewT
