@@ -21,5 +21,7 @@ def test_a_terminal_shows_a_bar_and_a_file_does_not(monkeypatch, capsys):
     for is_terminal in (True, False):
         monkeypatch.setenv("TERM", "xterm")
         monkeypatch.setenv("TTY_COMPATIBLE", str(int(is_terminal)))
+        # Rich 13 knows only this variable, and takes any value of it for a terminal.
+        (monkeypatch.setenv if is_terminal else monkeypatch.delenv)("FORCE_COLOR", "1")
         list(progress.track(range(3), "Working"))
         assert ("Working" in capsys.readouterr().err) == is_terminal
