@@ -52,6 +52,18 @@ class Distribution:
     log_densities: Exprs | None = None  # (size,), 0 where unseen
     tails: Exprs | None = None  # (2, size): P(Y < y) and P(Y > y)
     allows_partial_rows: bool = True
+    # If the families are mixed, each one's distribution. `support` then spans them all.
+    parts: tuple["Distribution", ...] = ()
+
+    @property
+    def independent_parts(self) -> tuple["Distribution", ...]:
+        return self.parts or (self,)
+
+    @property
+    def is_discrete(self) -> np.ndarray:
+        """For each element, whether it is a count."""
+        parts = self.independent_parts
+        return np.repeat([part.support.is_discrete for part in parts], [p.size for p in parts])
 
     @property
     def log_density(self) -> Expr:

@@ -11,6 +11,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.statespace.data.rows import Row
+from pymc_nlfilter.statespace.distribution import is_distribution
 from pymc_nlfilter.tracing.expression import Exprs
 from pymc_nlfilter.tracing.scalarize import Scalarizer, as_tensor
 
@@ -44,7 +45,8 @@ def names_of(given: Any, what: str, prefix: str, minimum: int = 1) -> tuple[str,
     return tuple(map(str, names))
 
 
-def _graph(function: Callable[..., Any], what: str, arguments: Any, data: Any) -> Variable:
+def _graphs(function: Callable[..., Any], what: str, arguments: Any, data: Any) -> list[Variable]:
+    """What a function returns: one tensor, or the items of a list that holds distributions."""
     # A model of its own keeps a mistaken variable out of the user's.
     with pm.Model(model=None) as own:
         result = function(*arguments, **data)
@@ -55,11 +57,12 @@ def _graph(function: Callable[..., Any], what: str, arguments: Any, data: Any) -
         )
     if result is None:
         raise ModelError(f"{what} returned None. Is its return statement missing?")
-    return as_tensor(result)
+    is_mixed = isinstance(result, list | tuple) and any(map(is_distribution, result))
+    return [as_tensor(item) for item in (result if is_mixed else [result])]
 
 
-def _numbers(graph: Variable) -> list[bytes]:
-    return [v.data.tobytes() for v in ancestors([graph]) if isinstance(v, pt.TensorConstant)]
+def _numbers(graphs: list[Variable]) -> list[bytes]:
+    return [v.data.tobytes() for v in ancestors(graphs) if isinstance(v, pt.TensorConstant)]
 
 
 class Tracer:
@@ -77,10 +80,16 @@ class Tracer:
         return variable
 
     def call(self, function: Callable[..., Any], what: str, *arguments: Variable) -> Variable:
+        results = self.call_for_list(function, what, *arguments)
+        return results[0] if len(results) == 1 else as_tensor(results)
+
+    def call_for_list(
+        self, function: Callable[..., Any], what: str, *arguments: Variable
+    ) -> list[Variable]:
         named = data_arguments(function, what, [argument.name for argument in arguments])
         data = {name: self._data[name] for name in named}
         try:
-            result, again = (_graph(function, what, arguments, data) for _ in range(2))
+            result, again = (_graphs(function, what, arguments, data) for _ in range(2))
             if _numbers(result) != _numbers(again):
                 raise ModelError(
                     f"{what} changes from call to call, as if it drew its own random numbers. "

@@ -7,9 +7,10 @@ import numpy as np
 
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.statespace.data.rows import Row
-from pymc_nlfilter.statespace.distribution import size_of, trace_distribution, trace_shock_dist
+from pymc_nlfilter.statespace.distribution import size_of, trace_shock_dist
 from pymc_nlfilter.statespace.functions import Tracer, data_arguments, names_of
 from pymc_nlfilter.statespace.initial import initial_size, trace_initial
+from pymc_nlfilter.statespace.mixed import trace_independent
 from pymc_nlfilter.statespace.model import Model, Names, WrongSeriesCount
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.expression import symbols
@@ -26,7 +27,8 @@ class StateSpace(Model):
         transition: `transition(x, w)` returns the state, (states,), from the last one and the
             shocks, (shocks,).
         observation: `observation(x)` returns a scalar or vector distribution such as
-            `pm.Normal.dist(...)`, or a tensor for a measurement without noise.
+            `pm.Normal.dist(...)`, or a tensor for a measurement without noise. A list of these
+            gives the series their own families, independent given the state.
         initial: A `pm.Normal.dist` or `pm.MvNormal.dist`, which may be singular: the state at the
             first observation, before that observation is used.
         states: Names, or a count. By default `initial` gives the count.
@@ -80,8 +82,8 @@ class StateSpace(Model):
         tracer, n = Tracer(row), len(self.states)
         x = tracer.vector("x", symbols("x", n))
         w = tracer.vector("w", symbols("w", len(self.shocks)))
-        observed = tracer.call(self._observation, "observation", x)
-        if (count := size_of(observed, "the observation")) != row.n_observed:
+        observed = tracer.call_for_list(self._observation, "observation", x)
+        if (count := sum(size_of(part, "the observation") for part in observed)) != row.n_observed:
             raise WrongSeriesCount(count, row.n_observed)
         following = tracer.call(self._transition, "transition", x, w)
         transition = np.atleast_1d(tracer.scalarize(following, "the transition"))
@@ -90,7 +92,7 @@ class StateSpace(Model):
                 f"transition must return a vector of the {n} states, not the shape "
                 f"{transition.shape}. Join its elements with pt.stack, or check states=."
             )
-        observation = trace_distribution(
+        observation = trace_independent(
             observed, tracer.scalarize, row.y, row.seen, "the observation"
         )
         start = trace_initial(self._initial, self.states, tracer.scalarize)
