@@ -40,6 +40,10 @@ class DataError(ValueError):
         pymc_nlfilter.errors.DataError: y is infinite at label 1. ...
     """
 
+    def __str__(self) -> str:
+        # PyTensor appends to the arguments of an error that `pm.set_data` raises.
+        return " ".join(map(str, self.args))
+
 
 class ApproximationWarning(UserWarning):
     """A filter's approximation does not hold here. The message names a filter that would do better.

@@ -12,12 +12,16 @@ import numpy as np
 import xarray as xr
 from pytensor.graph.basic import Variable
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ApproximationWarning, UnsupportedModelError, require_count, warn
 from pymc_nlfilter.filters import forecasts, results
 from pymc_nlfilter.filters.blindness import blind_states
+from pymc_nlfilter.filters.diagnosis import Diagnosis, check_start
 from pymc_nlfilter.filters.engine import Engine
 from pymc_nlfilter.filters.op import FilterOp
-from pymc_nlfilter.statespace.data.observations import Data, read_inputs, rows_tensor
+from pymc_nlfilter.memory import shortage
+from pymc_nlfilter.statespace.data.changing import rows_tensor
+from pymc_nlfilter.statespace.data.observations import Data, read_inputs
 from pymc_nlfilter.statespace.model import Model, bind
 from pymc_nlfilter.statespace.parameters import parameter_values, parameter_vector
 from pymc_nlfilter.statespace.traced import TracedModel
@@ -88,8 +92,28 @@ class Filter(abc.ABC):
         if for_results and model.for_results:
             model, data = bind(model.for_results, y, inputs)
         engine = self._engine(model)
+        self._require_room(len(data.rows), engine.bytes_for(len(data.rows), for_results))
         self._advise(model)
         return model, data, engine
+
+    def _require_room(self, periods: int, needed: int, remedy: str = "") -> None:
+        if lack := shortage(needed):
+            raise UnsupportedModelError(
+                f"For {periods:,} periods of this model, {self} would need {lack}. Use "
+                f"{remedy}a shorter sample, fewer states, or smaller settings of the filter."
+            )
+
+    def _prepare(
+        self, ssm: Model, y: Any, inputs: Any, at: Any, limit: int
+    ) -> tuple[Diagnosis, Engine, Floats]:
+        """What `filter`, `smooth` and `forecast` start from. The last is (draws, parameters)."""
+        model, data, engine = self._bind(ssm, y, inputs, for_results=True)
+        parameters = parameter_values(model.leaves, at, limit)
+        return Diagnosis(str(self), model, data, at, limit), engine, parameters
+
+    def _require_results(self, case: Diagnosis, engine: Engine, doubles: int, remedy: str) -> None:
+        periods = len(case.data.rows)
+        self._require_room(periods, engine.bytes_for(periods, True) + 8 * doubles, remedy)
 
     def _terms(self, model: TracedModel, data: Data, parameters: Any, rows: Any) -> Variable:
         """The likelihood, given the two inputs of its Op."""
@@ -107,8 +131,8 @@ class Filter(abc.ABC):
 
         Args:
             ssm: The model.
-            y: The data, (periods,) or (periods, series): an array, Series, DataFrame, DataArray
-                or `pm.Data`. NaN is missing.
+            y: The data, (periods,) or (periods, series): an array, Series, DataFrame, DataArray,
+                dict of columns or `pm.Data`. NaN is missing.
             inputs: The model's `u`, (periods, inputs). None by default.
 
         Returns:
@@ -120,7 +144,8 @@ class Filter(abc.ABC):
             ...     ssm = nlf.models.stochastic_volatility(pm.Normal("mu"), 0.95, 0.2)
             ...     term = pm.Potential("y", nlf.MixtureGaussian().loglik(ssm, [0.3, -1.2, 0.8]))
         """
-        model, data, _ = self._bind(ssm, y, read_inputs(inputs))
+        model, data, engine = self._bind(ssm, y, read_inputs(inputs))
+        check_start(str(self), engine, model, data)
         rows = rows_tensor(data, model, y, inputs)
         return self._terms(model, data, parameter_vector(model.leaves), rows)
 
@@ -170,8 +195,8 @@ class Filter(abc.ABC):
         Args:
             ssm: The model.
             y: The data, as for `loglik`.
-            at: The parameters: a dict by variable name, a `Fit`, or the result of `pm.sample`,
-                over which results are mixed. None, the default, if all are numbers.
+            at: The parameters: a dict by variable name, a `Fit`, a row of `fit_many`, or the result
+                of `pm.sample`, over which results are mixed. None, the default, if all are numbers.
             inputs: The model's `u`, (periods, inputs). None by default.
             posterior_draws: A posterior is thinned evenly to this many draws, 500 by default;
                 None keeps all.
@@ -190,10 +215,10 @@ class Filter(abc.ABC):
             >>> nlf.MixtureGaussian().filter(ssm, [0.3, -1.2, 0.8])["state_mean"].dims
             ('time', 'state')
         """
-        model, data, engine = self._bind(ssm, y, read_inputs(inputs), for_results=True)
-        parameters = parameter_values(model.leaves, at, _limit(posterior_draws))
-        rng = np.random.default_rng(random_seed)
-        return results.filtered(str(self), engine, data, parameters, rng)
+        limit = _limit(posterior_draws)
+        case, engine, parameters = self._prepare(ssm, y, read_inputs(inputs), at, limit)
+        self._require_results(case, engine, results.doubles_filtered(case, len(parameters)), "")
+        return results.filtered(case, engine, parameters, np.random.default_rng(random_seed))
 
     def smooth(
         self,
@@ -228,10 +253,11 @@ class Filter(abc.ABC):
             (10, 3, 1)
         """
         require_count("draws", draws, 0)
-        model, data, engine = self._bind(ssm, y, read_inputs(inputs), for_results=True)
-        parameters = parameter_values(model.leaves, at, _limit(posterior_draws))
-        rng = np.random.default_rng(random_seed)
-        return results.smoothed(str(self), engine, data, parameters, draws, rng)
+        limit = _limit(posterior_draws)
+        case, engine, parameters = self._prepare(ssm, y, read_inputs(inputs), at, limit)
+        doubles = results.doubles_smoothed(case, len(parameters), draws)
+        self._require_results(case, engine, doubles, "fewer draws=, " if draws else "")
+        return results.smoothed(case, engine, parameters, draws, np.random.default_rng(random_seed))
 
     def forecast(
         self,
@@ -269,10 +295,12 @@ class Filter(abc.ABC):
         """
         require_count("draws", draws)
         horizon = forecasts.plan(ssm, y, periods, read_inputs(inputs))
-        model, data, engine = self._bind(ssm, y, horizon.past_inputs, for_results=True)
-        parameters = parameter_values(model.leaves, at, _limit(posterior_draws, draws))
+        limit = _limit(posterior_draws, draws)
+        case, engine, parameters = self._prepare(ssm, y, horizon.past_inputs, at, limit)
+        doubles = draws * len(horizon.index) * (len(case.model.states) + len(case.model.observed))
+        self._require_results(case, engine, doubles, "fewer draws= or periods ahead, ")
         rng = np.random.default_rng(random_seed)
-        return forecasts.draw(str(self), engine, data, horizon, parameters, draws, rng)
+        return forecasts.draw(case, engine, horizon, parameters, draws, rng)
 
 
 def _limit(posterior_draws: int | None, most: int = sys.maxsize) -> int:

@@ -9,10 +9,13 @@ import xarray as xr
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import DataError, require_count
-from pymc_nlfilter.filters.engine import Engine, FilterFailure
-from pymc_nlfilter.filters.results import failure_error, shares
-from pymc_nlfilter.statespace.data.observations import Data, align, check_gaps
-from pymc_nlfilter.statespace.data.tables import Table, check_index, following_labels, label
+from pymc_nlfilter.filters.diagnosis import Diagnosis
+from pymc_nlfilter.filters.engine import Engine
+from pymc_nlfilter.filters.results import explained, shares
+from pymc_nlfilter.statespace.data.observations import align
+from pymc_nlfilter.statespace.data.requirements import Requirements
+from pymc_nlfilter.statespace.data.tables import Table
+from pymc_nlfilter.statespace.data.times import check_index, following_labels, label
 from pymc_nlfilter.statespace.model import Model, read_observations
 from pymc_nlfilter.statespace.simulation import labelled_paths, simulator, spread
 
@@ -72,23 +75,18 @@ def _split(inputs: Table, sample: pd.Index, by_label: bool) -> tuple[Table, Tabl
 
 
 def draw(
-    name: str,
+    diagnosis: Diagnosis,
     engine: Engine,
-    data: Data,
     horizon: Horizon,
     parameters: Floats,
     draws: int,
     rng: np.random.Generator,
 ) -> xr.Dataset:
-    model = engine.model
-    check_gaps(model, data.y)
-    try:
-        starts = [
-            engine.last_states(vector, data.rows, count, rng)
-            for vector, count in shares(parameters, draws, "Forecasting")
-        ]
-    except FilterFailure as failure:
-        raise failure_error(name, data, failure) from None
+    model, data, starts = engine.model, diagnosis.data, []
+    Requirements.of(model).check_gaps(data.y)
+    for vector, count in shares(parameters, draws, "Forecasting"):
+        with explained(diagnosis, vector):
+            starts.append(engine.last_states(vector, data.rows, count, rng))
     paths = simulator(model).run(
         rng,
         spread(parameters, draws),

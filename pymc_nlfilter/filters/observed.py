@@ -20,8 +20,10 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 
 from pymc_nlfilter._compat import draw_with_rng
 from pymc_nlfilter.array_types import Floats
-from pymc_nlfilter.statespace.data.observations import Data, read_inputs, rows_tensor
-from pymc_nlfilter.statespace.data.rows import lay_out_tensors
+from pymc_nlfilter.filters.diagnosis import check_start
+from pymc_nlfilter.statespace.data.changing import as_columns, checked_rows
+from pymc_nlfilter.statespace.data.observations import Data, read_inputs
+from pymc_nlfilter.statespace.data.storage import watch
 from pymc_nlfilter.statespace.model import Model
 from pymc_nlfilter.statespace.parameters import parameter_vector
 from pymc_nlfilter.statespace.single_path import single_path
@@ -81,8 +83,7 @@ class FilteredSeries(SymbolicRandomVariable):
 
     def terms(self, value: Variable, parameters: Variable, inputs: Variable) -> Variable:
         """What `loglik` gives for the data `value`."""
-        y = value[:, None] if value.ndim == 1 else value
-        rows = lay_out_tensors(y, inputs if self.model.row.n_inputs else None)
+        rows = checked_rows(self.model, value, inputs)
         return self.filter._terms(self.model, self.data, parameters, rows)
 
     def with_filter(self, variable: Variable, filter: "Filter") -> Variable:
@@ -123,26 +124,30 @@ def filtered_series(
 def observe(filter: "Filter", name: str, ssm: Model, y: Any, inputs: Any, dims: Any) -> Variable:
     """`Filter.observe`."""
     context = pm.modelcontext(None)
-    model, data, _ = filter._bind(ssm, y, read_inputs(inputs))
+    model, data, engine = filter._bind(ssm, y, read_inputs(inputs))
+    watch(model, y, inputs)
+    check_start(str(filter), engine, model, data)
     if isinstance(y, Variable):
-        # Only for its effect, which is to check whatever `pm.set_data` puts in later.
-        rows_tensor(data, model, y, inputs)
         value, default_dims = y, context.named_vars_to_dims.get(y.name)
     else:
         # As an array, data with gaps would have PyMC impute them.
-        value = pt.constant(data.y.values[:, 0] if np.ndim(y) == 1 else data.y.values)
+        value = pt.constant(data.y.values[:, 0] if _is_vector(y) else data.y.values)
         labels = {"time": _plain_labels(data.y.index), "observed_state": pd.Index(data.series)}
         axes = list(labels.items())[: value.ndim if dims is None else 0]
         default_dims = tuple(_dimension(context, name, *axis) for axis in axes)
     # The inputs, even if they have no column, also say how long a simulated path is.
     u = pt.constant(data.inputs)
     if isinstance(inputs, Variable):
-        u = (inputs[:, None] if inputs.ndim == 1 else inputs).astype("float64")
+        u = as_columns(inputs)
     elif isinstance(y, Variable) and inputs is None:
         u = pt.zeros((y.shape[0], 0), "float64")
     variable = filtered_series(filter, model, data, value.ndim, parameter_vector(model.leaves), u)
     dims = default_dims if dims is None else (dims,) if isinstance(dims, str) else tuple(dims)
     return context.register_rv(variable, name, observed=value, dims=dims)
+
+
+def _is_vector(y: Any) -> bool:
+    return np.ndim(y) == 1 and not getattr(getattr(y, "dtype", None), "names", None)
 
 
 def _plain_labels(index: pd.Index) -> pd.Index:

@@ -1,5 +1,6 @@
 """Filtered and smoothed results as labelled datasets, mixed over the draws of a posterior."""
 
+import contextlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,10 +10,9 @@ import xarray as xr
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ModelError, warn
+from pymc_nlfilter.filters.diagnosis import Diagnosis
 from pymc_nlfilter.filters.engine import Engine, FilterFailure, FilterPass, first_failure
 from pymc_nlfilter.progress import track
-from pymc_nlfilter.statespace.data.observations import Data
-from pymc_nlfilter.statespace.data.tables import label
 from pymc_nlfilter.statespace.simulation import labelled, owners
 
 _MOMENTS = {
@@ -60,9 +60,22 @@ def _void_after(run: FilterPass, period: int) -> None:
         run.tails[period:] = np.nan
 
 
+def doubles_filtered(case: Diagnosis, n_vectors: int) -> int:
+    """What `filtered` holds at once. Mixing over a posterior takes a few copies."""
+    n, k = len(case.model.states), len(case.model.observed)
+    return len(case.data.rows) * (2 * n * (n + 1) + k * (k + 6)) * (1 if n_vectors == 1 else 4)
+
+
+def doubles_smoothed(case: Diagnosis, n_vectors: int, draws: int) -> int:
+    """Likewise for `smoothed`, which has the paths as noise, in parts, and joined."""
+    n, k = len(case.model.states), len(case.model.observed)
+    return len(case.data.rows) * (n * (n + 1) * (1 if n_vectors == 1 else 5) + draws * (3 * n + k))
+
+
 def filtered(
-    name: str, engine: Engine, data: Data, parameters: Floats, rng: np.random.Generator
+    diagnosis: Diagnosis, engine: Engine, parameters: Floats, rng: np.random.Generator
 ) -> xr.Dataset:
+    data = diagnosis.data
     mixers = {moment: MomentMixer() for moment in _MOMENTS}
     log_density = np.full(len(data.rows), -np.inf)
     log_tails: Any = -np.inf
@@ -72,7 +85,7 @@ def filtered(
         for draw in track(parameters, "Filtering"):
             run = engine.filter(draw, data.rows)
             if (period := first_failure(run.loglik)) is not None:
-                failures.append(period)
+                failures.append((period, draw))
                 _void_after(run, period)
             for moment, mixer in mixers.items():
                 mixer.add(getattr(run, f"{moment}_mean"), getattr(run, f"{moment}_cov"))
@@ -90,7 +103,7 @@ def filtered(
     variables["residual"] = ("time", "observed_state"), residual
     if np.ndim(log_tails):
         below, above = np.moveaxis(np.exp(log_tails[..., :2] - log_tails[..., 2:]), -1, 0)
-        quantiles = _normal_scores(below, above, engine.model.observation.support.is_discrete, rng)
+        quantiles = _normal_scores(below, above, engine.model.observation.is_discrete, rng)
         quantiles[np.isnan(data.y.values)] = np.nan
         variables["quantile_residual"] = ("time", "observed_state"), quantiles
     unseen = np.isnan(data.y.values).all(axis=1) & np.isfinite(log_density)
@@ -98,31 +111,29 @@ def filtered(
     result = labelled(variables, data.y.index, engine.model.states, data.series)
     if failures:
         draws = f" for {len(failures)} of {len(parameters)} draws" if len(parameters) > 1 else ""
-        warn(_failure_message(name, data, min(failures), draws))
-        result.attrs["failed_at"] = str(data.y.index[min(failures)])
+        period, draw = min(failures, key=lambda failure: failure[0])
+        warn(diagnosis.message(period, draw, draws))
+        result.attrs["failed_at"] = str(data.y.index[period])
     return result
 
 
 def _normal_scores(
-    below: Floats, above: Floats, is_discrete: bool, rng: np.random.Generator
+    below: Floats, above: Floats, is_discrete: np.ndarray, rng: np.random.Generator
 ) -> Floats:
     """Normal quantiles from the nearer tail. A count's own probability is split at random."""
-    if is_discrete:
-        own, share = 1 - below - above, rng.random(below.shape)
+    if is_discrete.any():
+        own, share = np.where(is_discrete, 1 - below - above, 0), rng.random(below.shape)
         below, above = below + share * own, above + (1 - share) * own
     return np.where(below < above, scipy.special.ndtri(below), -scipy.special.ndtri(above))
 
 
-def _failure_message(name: str, data: Data, period: int, draws: str = "") -> str:
-    return (
-        f"{name} failed at {label(data.y.index[period])}{draws}: the log-likelihood is -inf there. "
-        "Either the parameters are impossible for these data, or the filter has run away. "
-        "Check the parameters, or try another filter."
-    )
-
-
-def failure_error(name: str, data: Data, failure: FilterFailure) -> ModelError:
-    return ModelError(_failure_message(name, data, failure.period))
+@contextlib.contextmanager
+def explained(diagnosis: Diagnosis, parameters: Floats) -> Iterator[None]:
+    """Turns a `FilterFailure` at these parameters into an error that gives its cause."""
+    try:
+        yield
+    except FilterFailure as failure:
+        raise ModelError(diagnosis.message(failure.period, parameters)) from None
 
 
 def shares(parameters: Floats, draws: int, what: str) -> Iterator[tuple[Floats, int]]:
@@ -132,14 +143,13 @@ def shares(parameters: Floats, draws: int, what: str) -> Iterator[tuple[Floats, 
 
 
 def smoothed(
-    name: str, engine: Engine, data: Data, parameters: Floats, draws: int, rng: np.random.Generator
+    diagnosis: Diagnosis, engine: Engine, parameters: Floats, draws: int, rng: np.random.Generator
 ) -> xr.Dataset:
+    data = diagnosis.data
     mixer, paths, diagnostics = MomentMixer(), [], []
     for draw, count in shares(parameters, draws, "Smoothing"):
-        try:
+        with explained(diagnosis, draw):
             run = engine.smooth(draw, data.rows, count, rng)
-        except FilterFailure as failure:
-            raise failure_error(name, data, failure) from None
         mixer.add(run.mean, run.cov)
         paths.append(run.paths)
         diagnostics.append(run.diagnostics)

@@ -20,6 +20,10 @@ from pymc_nlfilter.tracing.scalarize import as_tensor, shape_of
 
 # How far rounding may move an eigenvalue or an entry of a matrix of order 1.
 ROUNDING = 1e-12
+_BY_PERIOD = (
+    "For an array that changes from period to period, give a function of u, such as "
+    "lambda u: u[None, :], and pass a row of numbers for each period as inputs=."
+)
 
 
 def read_arrays(**given: Any) -> dict[str, Any]:
@@ -43,6 +47,8 @@ def read_array(name: str, value: Any) -> Variable:
 def count_series(design: Variable, n_states: int, row: Row) -> int:
     """The rows of `design`, which must be as many as `row` has series."""
     shape = shape_of(design)
+    if len(shape) > 2:
+        raise ModelError(f"design must be a matrix, not of shape {shape}. {_BY_PERIOD}")
     count = shape[0] if len(shape) > 1 or (shape and n_states == 1) else 1
     if count != row.n_observed:
         raise WrongSeriesCount(count, row.n_observed)
@@ -60,9 +66,11 @@ def with_shape(name: str, array: Variable, shape: tuple[int, ...]) -> Variable:
         return pt.broadcast_to(array, shape)
     if len(shape) == 2 and name != "design" and given in ((), shape[:1]):
         return pt.switch(np.eye(shape[0], dtype=bool), array, 0.0)
+    is_longer = bool(given) and given[0] > max(shape, default=0)
     raise ModelError(
         f"{name} must have the shape {shape}, not {given}. It must fit the number of states, "
         "which states= or the dynamics give, and the number of series."
+        + (f" {_BY_PERIOD}" if len(given) > len(shape) or is_longer else "")
     )
 
 

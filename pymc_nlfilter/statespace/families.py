@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.tracing.expression import POINT, Expr, apply, exp, select, sqrt
 
 _RENAMED = {"NegBinomial": "NegativeBinomial", "InvGamma": "InverseGamma"}
@@ -77,10 +76,16 @@ class Support:
     is_open: bool = False
     is_discrete: bool = False
 
-    def excludes(self, values: Floats) -> np.ndarray:
-        outside = (values < self.low) | (values > self.high)
+    @property
+    def is_limited(self) -> bool:
+        return self != Support()
+
+    def excludes(self, values: Any) -> Any:
+        """For an array or a tensor. NaN is not excluded."""
         if self.is_open:
-            outside |= (values == self.low) | (values == self.high)
+            outside = (values <= self.low) | (values >= self.high)
+        else:
+            outside = (values < self.low) | (values > self.high)
         return outside | (values % 1 > 0) if self.is_discrete else outside
 
     def __str__(self) -> str:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import DataError, ModelError, require_count
+from pymc_nlfilter.memory import shortage
 from pymc_nlfilter.statespace.data import observations
 from pymc_nlfilter.statespace.data.rows import Row
 from pymc_nlfilter.statespace.data.tables import Table
@@ -49,6 +50,9 @@ class Model:
     def _trace(self, row: Row) -> TracedModel:
         """Trace the model. If it observes another number of series, raise `WrongSeriesCount`."""
         raise NotImplementedError
+
+    def _check_data(self, y: Table) -> None:
+        """Refuse data that this class of models knows it cannot explain."""
 
     def _assemble(
         self,
@@ -146,6 +150,8 @@ class Model:
         model = self._traced(None, table.values.shape[1] if table else 0)
         u = observations.align(table, pd.RangeIndex(periods), by_label=False)
         w = None if shocks is None else _read_shocks(shocks, model, draws, periods)
+        if lack := shortage(8 * draws * periods * (len(model.states) + len(model.observed))):
+            raise ModelError(f"{draws:,} paths of {periods:,} periods need {lack}. Draw fewer.")
         rng = np.random.default_rng(random_seed)
         parameters = spread(parameter_values(model.leaves, at, draws), draws)
         first = simulator(model).first_states(rng, parameters, draws)
@@ -173,7 +179,9 @@ def bind(ssm: Model, y: Any, inputs: Table | None) -> tuple[TracedModel, observa
     table = read_observations(ssm, y)
     n_periods, n_series = table.values.shape
     model = ssm._traced(min(n_periods, n_series), inputs.values.shape[1] if inputs else 0)
-    return model, observations.check(model, table, inputs)
+    data = observations.check(model, table, inputs)
+    ssm._check_data(data.y)
+    return model, data
 
 
 def _read_shocks(shocks: Any, model: TracedModel, draws: int, periods: int) -> Floats:

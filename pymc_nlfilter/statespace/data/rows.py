@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.raise_op import Assert
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.tracing.expression import ROW, Exprs, symbols
@@ -54,7 +53,4 @@ def lay_out_tensors(y: Any, inputs: Any | None) -> Any:
     missing = pt.isnan(y)
     current = pt.concatenate([pt.switch(missing, 0.0, y), (~missing).astype("float64")], axis=1)
     blocks = [current, pt.concatenate([pt.zeros_like(current[:1]), current[:-1]])]
-    if inputs is not None:
-        same_length = pt.eq(inputs.shape[0], y.shape[0])
-        blocks.append(Assert("inputs and y differ in length: set both.")(inputs, same_length))
-    return pt.concatenate(blocks, axis=1)
+    return pt.concatenate(blocks if inputs is None else [*blocks, inputs], axis=1)
