@@ -1,11 +1,12 @@
-"""The stable solution of a linear model with expectations, by the QZ decomposition (Klein, 2000).
+"""The stable solution of a linear model with expectations.
 
 With w[t] the lagged states followed by the current forward-looking variables, the model is
 
     static @ (the other variables at t) + following @ w[t+1] + current @ w[t] = 0.
 
 It has one stable solution if the stable subspace has as many dimensions as there are states, and
-the states determine a point in it.
+the states determine a point in it. `doubling` proves that for most models, several times faster
+than the QZ decomposition (Klein, 2000), which decides the rest and explains every failure.
 """
 
 import math
@@ -13,6 +14,7 @@ import math
 import numpy as np
 
 from pymc_nlfilter.array_types import Floats
+from pymc_nlfilter.kernels.doubling import solve_by_doubling
 from pymc_nlfilter.kernels.lapack import (
     NEGLIGIBLE,
     NO,
@@ -33,12 +35,30 @@ SOLVED, SINGULAR, WRONG_COUNT, RANK_FAILS, NO_CONVERGENCE = range(5)
 
 @allocating
 def saddle_path(blocks: Floats, rows: int, n_states: int, rule: Floats, moduli: Floats) -> int:
-    """Write the forward-looking variables' `rule` in the states, and the eigenvalues' `moduli`.
+    """Write the forward-looking variables' `rule` in the states. Returns `SOLVED`, or why not.
 
-    `blocks` is the flat, finite matrix [static, following, current]. Returns `SOLVED`, or why not.
+    `blocks` is the flat, finite matrix [static, following, current]. With `WRONG_COUNT`, `moduli`
+    holds those of the eigenvalues.
     """
     size = len(moduli)
-    static, width = rows - size, rows + size
+    static = rows - size
+    system, scale = _equilibrated(blocks, rows, size)
+    if eliminate(system, np.empty(static, np.int64)) < static:
+        return SINGULAR
+    if size and not solve_by_doubling(_both_ends(system[static:], n_states), n_states, rule):
+        status = _solve_by_qz(system[static:], n_states, rule, moduli)
+        if status != SOLVED:
+            return status
+    for i in range(n_states, size):
+        for j in range(n_states):
+            rule[(i - n_states) * n_states + j] *= scale[static + i] / scale[static + j]
+    return SOLVED
+
+
+@allocating
+def _equilibrated(blocks: Floats, rows: int, size: int) -> tuple[Floats, Floats]:
+    """The system, in which a variable has one scale at both its dates, and those scales."""
+    width = rows + size
     weights, system = np.zeros((rows, rows)), np.empty((rows, width))
     row_scale, scale = np.empty(rows), np.empty(rows)
     for i in range(rows):
@@ -48,16 +68,32 @@ def saddle_path(blocks: Floats, rows: int, n_states: int, rule: Floats, moduli: 
     for i in range(rows):
         for j in range(width):
             system[i, j] = blocks[i * width + j] * row_scale[i] * scale[j if j < rows else j - size]
-    if eliminate(system, np.empty(static, np.int64)) < static:
-        return SINGULAR
-    if size == 0:
-        return SOLVED
+    return system, scale
 
+
+@allocating
+def _both_ends(system: Floats, n_states: int) -> Floats:
+    """The rows that end in [following, current], as `doubling` takes them, with the border at 1."""
+    size, width = system.shape
+    ends = np.empty((size, 2 * size))
+    for i in range(size):
+        for j in range(size):
+            following = STABLE_BELOW * system[i, width - 2 * size + j]
+            current = system[i, width - size + j]
+            ends[i, j] = following if j < n_states else current
+            ends[i, size + j] = -current if j < n_states else -following
+    return ends
+
+
+@allocating
+def _solve_by_qz(system: Floats, n_states: int, rule: Floats, moduli: Floats) -> int:
+    """For rows that end in [following, current]."""
+    size, width = system.shape
     current, following = np.empty(size * size), np.empty(size * size)
     for i in range(size):
         for j in range(size):
-            following[j * size + i] = system[static + i, static + j]
-            current[j * size + i] = -system[static + i, rows + j]
+            following[j * size + i] = system[i, width - 2 * size + j]
+            current[j * size + i] = -system[i, width - size + j]
     if largest(current) + largest(following) == math.inf:
         return NO_CONVERGENCE
     real, imaginary, beta = np.empty(size), np.empty(size), np.empty(size)
@@ -91,5 +127,5 @@ def saddle_path(blocks: Floats, rows: int, n_states: int, rule: Floats, moduli: 
             entry = 0.0
             for k in range(n_states):
                 entry += basis[k, i] * inverse[j * n_states + k]
-            rule[(i - n_states) * n_states + j] = entry * scale[static + i] / scale[static + j]
+            rule[(i - n_states) * n_states + j] = entry
     return SOLVED
