@@ -21,6 +21,15 @@ def call(*command, cwd):
     return done.stdout
 
 
+def test_the_package_installs_beside_colab_s_versions(tmp_path):
+    pins = """pymc==5.28.5 pytensor==2.38.3 numba==0.61.2 llvmlite==0.44.0 numpy==2.1.3
+    pandas==2.2.3 scipy==1.16.3 xarray==2025.12.0 arviz==0.22.0 rich==13.9.4""".split()
+    (tmp_path / "colab.txt").write_text("\n".join(pins))
+    options = "--python-version", "3.13", "--extra", "examples", "--constraint", "colab.txt"
+    uv = sys.executable, "-m", "uv", "pip", "compile", "--python", sys.executable
+    assert set(pins) <= set(call(*uv, ROOT / "pyproject.toml", *options, cwd=tmp_path).split())
+
+
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_install_and_run_the_readme(source, tmp_path):
     uv, python = (sys.executable, "-m", "uv"), tmp_path / "env" / "bin" / "python"
