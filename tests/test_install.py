@@ -22,8 +22,18 @@ def call(*command, cwd):
 
 
 def test_the_package_installs_beside_colab_s_versions(tmp_path):
-    pins = """pymc==5.28.5 pytensor==2.38.3 numba==0.61.2 llvmlite==0.44.0 numpy==2.1.3
-    pandas==2.2.3 scipy==1.16.3 xarray==2025.12.0 arviz==0.22.0 rich==13.9.4""".split()
+    pins = [
+        "pymc==5.28.5",
+        "pytensor==2.38.3",
+        "numba==0.61.2",
+        "llvmlite==0.44.0",
+        "numpy==2.1.3",
+        "pandas==2.2.3",
+        "scipy==1.16.3",
+        "xarray==2025.12.0",
+        "arviz==0.22.0",
+        "rich==13.9.4",
+    ]
     (tmp_path / "colab.txt").write_text("\n".join(pins))
     options = "--python-version", "3.13", "--extra", "examples", "--constraint", "colab.txt"
     uv = sys.executable, "-m", "uv", "pip", "compile", "--python", sys.executable

@@ -85,6 +85,20 @@ class Engine(abc.ABC):
         """
         return 1e-6 * periods
 
+    def shortfall(self, parameters: Floats, rows: Floats) -> str | None:
+        """Why a filter that is meant to be exact is not so here, as the end of a sentence."""
+        return None
+
+    def last_moments(self, parameters: Floats, rows: Floats) -> tuple[Floats, Floats]:
+        """The last filtered state's mean and covariance. An engine may have a shorter way."""
+        run = self.filter(parameters, rows)
+        require_success(run.loglik)
+        return run.state_mean[-1], run.state_cov[-1]
+
+    def smoothed_mean(self, parameters: Floats, rows: Floats, rng: np.random.Generator) -> Floats:
+        """The mean of `smooth`. An engine may have a shorter way."""
+        return self.smooth(parameters, rows, 0, rng).mean
+
     @abc.abstractmethod
     def filter(self, parameters: Floats, rows: Floats) -> FilterPass: ...
 
