@@ -9,6 +9,7 @@ import functools
 import itertools
 import math
 import operator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from pymc_nlfilter.compiler.arrays import concatenate, fixed_point
 from pymc_nlfilter.compiler.tape import Tape
 from pymc_nlfilter.ops.compiled import ValueOp
 from pymc_nlfilter.ops.tape import TapeOp
+from pymc_nlfilter.statespace.traced import Capability
 from pymc_nlfilter.tracing import matrices
 from pymc_nlfilter.tracing.expression import (
     PARAMETER,
@@ -35,6 +37,11 @@ from pymc_nlfilter.tracing.scalarize import Scalarizer
 
 # A full matrix of more states than this goes to a kernel: unrolled, its solve grows as n^6.
 _MOST_STATES_UNROLLED = 4
+
+
+@dataclass(frozen=True)
+class StationaryStart(Capability):
+    """At any parameters, the transition leaves `initial_cov` as it is."""
 
 
 def stationary_moments(
