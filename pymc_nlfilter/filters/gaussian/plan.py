@@ -1,4 +1,4 @@
-"""Two stages and their rules, laid out for `filters.gaussian.kernels.recursion`."""
+"""Stages and their rules, laid out for `kernels.recursion`."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -8,10 +8,12 @@ import numpy as np
 
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler.compiled import CompiledFunction
-from pymc_nlfilter.compiler.program import Program
-from pymc_nlfilter.filters.gaussian.kernels import recursion, update
-from pymc_nlfilter.filters.gaussian.kernels import rule as gaussian_rule
-from pymc_nlfilter.filters.gaussian.kernels import stage as gaussian_stage
+from pymc_nlfilter.compiler.program import Function, Program
+from pymc_nlfilter.filters.gaussian.kernels import recursion
+from pymc_nlfilter.filters.gaussian.kernels import rule as rule_slots
+from pymc_nlfilter.filters.gaussian.kernels import stage as slots
+from pymc_nlfilter.filters.gaussian.kernels.recursion import GaussianSizes
+from pymc_nlfilter.filters.gaussian.kernels.stage import StageSettings
 from pymc_nlfilter.filters.gaussian.rules import Rule, pad
 from pymc_nlfilter.filters.gaussian.stages import Stage
 from pymc_nlfilter.native import cache
@@ -28,8 +30,8 @@ Table = dict[Any, Any]
 class _ProgramWithRules(Program):
     """Its addresses start with a row for each rule's kernels."""
 
-    def __init__(self, parameters: Exprs, head: Any, rules: Sequence[Rule]) -> None:
-        super().__init__(parameters, head, [f for rule in rules for f in rule.functions])
+    def __init__(self, parameters: Exprs, head: Any, rules: Sequence[Rule], own: Any) -> None:
+        super().__init__(parameters, head, [*(f for rule in rules for f in rule.functions), *own])
         self._kernels = [(rule.forward, rule.adjoint) for rule in rules]
 
     @functools.cached_property
@@ -40,8 +42,8 @@ class _ProgramWithRules(Program):
     def addresses(self, adjoints: bool = False) -> Integers:
         rows = [
             (
-                address_of(forward, gaussian_rule.RULE_FORWARD),
-                address_of(adjoint, gaussian_rule.RULE_ADJOINT) if adjoints else 0,
+                address_of(forward, rule_slots.RULE_FORWARD),
+                address_of(adjoint, rule_slots.RULE_ADJOINT) if adjoints else 0,
             )
             for forward, adjoint in self._kernels
         ]
@@ -51,47 +53,77 @@ class _ProgramWithRules(Program):
 class Plan:
     """The recursion for the states `order`, of which the transition reads the leading ones.
 
-    `stages` are the transition of these states and the observation. A plan that `describes` keeps
-    all that `filter` and `smooth` need; otherwise it keeps what the adjoint needs.
+    `stages` are the transition of these states and, unless the filter has an update of its own,
+    the observation. A plan that `describes` keeps all that `filter` and `smooth` need; otherwise it
+    keeps what the adjoint needs.
     """
 
     def __init__(
         self,
         model: TracedModel,
         order: list[int],
-        stages: tuple[Stage, Stage],
+        stages: Sequence[Stage],
         rule_for: Callable[[Stage], Rule],
         describes: bool,
     ) -> None:
-        self._order, self._describes = order, describes
+        self._parameters, self._describes = model.parameters, describes
         self._head: dict[Matrix, Exprs] = {}
         self._constants: dict[Matrix, Floats] = {}
         rules = {stage: rule_for(stage) for stage in stages if stage.transform}
         self._rules = list(rules.values())
-        states, reads = list(model.x[order]), stages[0].reads
-        read = states[: max((i + 1 for i, x in enumerate(states) if x in reads), default=0)]
-        additive = [w for w in model.w if w in reads and w not in stages[0].variables]
-
-        self.transition = self._stage(stages[0], rules.get(stages[0]), read, keeps_moments=True)
-        self.transition[gaussian_stage.LOADINGS] = self._in_head(stages[0].slopes(additive))
-        self.observation = self._stage(stages[1], rules.get(stages[1]), states, describes)
-        self.transition[gaussian_stage.SETTINGS][gaussian_stage.IS_CHECKED] = any(
-            rule.may_be_indefinite for rule in self._rules
-        )
-        self.state = self._state(model)
-        tables = [self.transition, self.observation, self.state]
+        self.transition = self._transition(model, order, stages[0], rules.get(stages[0]))
+        states = list(model.x[order])
+        tables = [self.transition]
+        tables += [self._stage(s, rules.get(s), states, describes) for s in stages[1:]]
+        self.observation = tables[-1]
         self.layout = layout = Layout(self._head | self._constants, tables)
-
-        program = _ProgramWithRules(model.parameters, list(self._head.values()), self._rules)
-        starts = recursion.HEADER + np.cumsum([0, *map(len, layout.tables[:-1])])
-        header = [program.n_head, layout.shared_size, layout.record_size, describes, *starts]
-        self.likelihood = CompiledFunction(
-            recursion.forward,
-            recursion.adjoint,
-            program,
-            sizes=np.concatenate([header, *layout.tables]),
-            settings=np.concatenate([[], *(values.ravel() for values in self._constants.values())]),
+        starts = len(GaussianSizes._fields) + np.cumsum([0, *map(len, layout.tables)])
+        self.sizes = GaussianSizes(
+            states=len(order),
+            series=sum(len(stage.intercept) for stage in stages[1:]),
+            head=sum(matrix.size for matrix in self._head),
+            shared=layout.shared_size,
+            record=layout.record_size,
+            describes=describes,
+            transition=starts[0],
+            observation=starts[1],
+            own_sizes=starts[-1],
+            own_functions=sum(1 + len(rule.functions) for rule in self._rules),
+            own_settings=sum(matrix.size for matrix in self._constants),
         )
+
+    def bind(
+        self,
+        forward: Any = recursion.forward,
+        adjoint: Any = recursion.adjoint,
+        functions: Sequence[Function] = (),
+        sizes: Any = (),
+        settings: Any = (),
+    ) -> CompiledFunction:
+        """The likelihood. A filter with an update of its own gives its kernels, and what they read
+        after the plan's own functions, integers and settings."""
+        head = list(self._head.values())
+        program = _ProgramWithRules(self._parameters, head, self._rules, functions)
+        constants = (values.ravel() for values in self._constants.values())
+        numbers = np.concatenate([self.sizes, *self.layout.tables, sizes])
+        return CompiledFunction(
+            forward, adjoint, program, numbers, np.concatenate([*constants, settings])
+        )
+
+    def _transition(
+        self, model: TracedModel, order: list[int], stage: Stage, rule: Rule | None
+    ) -> Table:
+        states, reads = list(model.x[order]), stage.reads
+        read = states[: max((i + 1 for i, x in enumerate(states) if x in reads), default=0)]
+        additive = [w for w in model.w if w in reads and w not in stage.variables]
+        table = self._stage(stage, rule, read, keeps_moments=True)
+        is_checked = any(rule.may_be_indefinite for rule in self._rules)
+        return table | {
+            slots.LOADINGS: self._in_head(stage.slopes(additive)),
+            slots.INITIAL_MEAN: self._in_head(model.initial_mean[order]),
+            slots.INITIAL_COV: self._in_head(symmetric(model.initial_cov)[np.ix_(order, order)]),
+            slots.SETTINGS: table[slots.SETTINGS]._replace(is_checked=is_checked),
+        }
 
     def _in_head(self, expressions: Exprs) -> Matrix:
         matrix = Matrix(*np.atleast_2d(expressions).shape)
@@ -111,7 +143,7 @@ class Plan:
     def _stage(
         self, stage: Stage, rule: Rule | None, read: list[Expr], keeps_moments: bool
     ) -> Table:
-        slots, m, n = gaussian_stage, len(stage.intercept), len(read)
+        m, n = len(stage.intercept), len(read)
         inputs = [*read, *(v for v in stage.variables if v not in read)]
         linear = self._in_head(stage.slopes(inputs))
         noise = Matrix(m, m) if stage.noise is None else self._in_head(stage.noise)
@@ -129,7 +161,7 @@ class Plan:
             slots.HALF_CROSS_BAR: Matrix(n, m),
             slots.PULLED: Matrix(n, m),
             slots.FLIPPED: Matrix(m, n),
-            slots.SETTINGS: [n, -1, 0, False],
+            slots.SETTINGS: StageSettings(read=n),
         }
         return table | self._rule(stage, rule, inputs, n) if rule else table
 
@@ -140,20 +172,13 @@ class Plan:
         first = len(self._rules) + sum(len(other.functions) for other in self._rules[:place])
         is_checked = bool(stage.averaged) and not rule.may_be_indefinite
         table = {
-            gaussian_rule.GIVEN: Matrix(q + 1, q, kept=not self._describes),
-            gaussian_rule.RULE_MEAN: Matrix(1, n_means),
-            gaussian_rule.RULE_SLOPE: Matrix(m, q),
-            gaussian_rule.RULE_RESIDUAL: Matrix(m, m),
-            gaussian_stage.VARIABLES: [inputs.index(v) for v in stage.variables],
-            gaussian_stage.OUTPUTS: stage.nonlinear,
-            gaussian_stage.AVERAGED: [index for place in stage.averaged for index in place],
-            gaussian_stage.SETTINGS: [n_read, place, first, is_checked],
+            rule_slots.GIVEN: Matrix(q + 1, q, kept=not self._describes),
+            rule_slots.RULE_MEAN: Matrix(1, n_means),
+            rule_slots.RULE_SLOPE: Matrix(m, q),
+            rule_slots.RULE_RESIDUAL: Matrix(m, m),
+            slots.VARIABLES: [inputs.index(v) for v in stage.variables],
+            slots.OUTPUTS: stage.nonlinear,
+            slots.AVERAGED: [index for place in stage.averaged for index in place],
+            slots.SETTINGS: StageSettings(n_read, place, first, is_checked),
         }
-        return table | dict(enumerate(map(self._own, rule.slots), gaussian_rule.OWN_SLOTS))
-
-    def _state(self, model: TracedModel) -> Table:
-        cov = symmetric(model.initial_cov)[np.ix_(self._order, self._order)]
-        return update.matrices(len(self._order), len(model.observed)) | {
-            update.INITIAL_MEAN: self._in_head(model.initial_mean[self._order]),
-            update.INITIAL_COV: self._in_head(cov),
-        }
+        return table | dict(enumerate(map(self._own, rule.slots), rule_slots.OWN_SLOTS))

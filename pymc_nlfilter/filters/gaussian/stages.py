@@ -152,3 +152,10 @@ def standard_transition(model: TracedModel) -> Exprs:
         return model.transition
     actual = shocks.mean + matrices.matmul(matrices.cholesky(shocks.cov, singular=True), model.w)
     return substitute(model.transition, dict(zip(model.w, actual)))
+
+
+def order_of(model: TracedModel, moving: set[Expr], seen: set[Expr]) -> tuple[list[int], int]:
+    """The states that the transition reads, then those that only the observation reads, then the
+    rest; and how many of them a likelihood needs."""
+    ranks = [0 if x in moving else 1 if x in seen else 2 for x in model.x]
+    return np.argsort(ranks, kind="stable").tolist(), max(1, len(ranks) - ranks.count(2))

@@ -1,32 +1,112 @@
 """The recursion that all Gaussian filters share, and its adjoint.
 
-Each period carries the state through the transition and then the observation (`gaussian_stage`),
-and updates it (`gaussian_update`). Filters differ only in their rule for moments (`gaussian_rule`).
-The workspace is a buffer of `native.slots` that starts with theta's head and the settings.
+Each period carries the state through the transition and then the observation (`stage`), and
+updates it (`update`). Filters differ only in their rule for moments (`rule`).
 """
 
 import math
-
-import numpy as np
+from typing import NamedTuple
 
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.gaussian.kernels import stage
-from pymc_nlfilter.filters.gaussian.kernels import update as state
+from pymc_nlfilter.filters.gaussian.kernels.update import (
+    Estimate,
+    is_observed,
+    lay_out_scratch,
+    settle,
+    update,
+    update_back,
+)
 from pymc_nlfilter.kernels import dense
 from pymc_nlfilter.kernels.linalg import NEGATIVE_PIVOT
-from pymc_nlfilter.native.jit import compact, inline, kernel
-from pymc_nlfilter.native.prefetching import prefetch_span
-from pymc_nlfilter.native.slots import Memory, at, borrow, listed
+from pymc_nlfilter.native.jit import allocating, compact, inline, kernel
+from pymc_nlfilter.native.prefetching import prefetch, prefetch_span
+from pymc_nlfilter.native.simd import padded
+from pymc_nlfilter.native.slots import Memory, at, borrow
+from pymc_nlfilter.native.workspace import (
+    Room,
+    allocate,
+    measuring,
+    named,
+    release,
+    take,
+    used,
+    within,
+)
 
-# Places in `sizes`. The last three say where each table starts. With DESCRIBES, the filter also
-# predicts rows that are missing, and goes on after a singular prediction.
-HEAD_SIZE, SHARED_SIZE, RECORD_SIZE, DESCRIBES, TRANSITION, OBSERVATION, STATE = range(7)
-HEADER = 7
+
+class GaussianSizes(NamedTuple):
+    """The first of the kernels' integers. The stages' tables follow."""
+
+    states: int
+    series: int
+    # The stages' matrices: those in theta's head, all that periods share, and one period's own.
+    head: int
+    shared: int
+    record: int
+    # Whether the filter also predicts rows that are missing, and goes on after a singular one.
+    describes: int
+    # Where each stage's table starts.
+    transition: int
+    observation: int
+    # Where the integers, functions and settings of a filter with an update of its own start.
+    own_sizes: int
+    own_functions: int
+    own_settings: int
+
+
+class GaussianRecords(NamedTuple):
+    """The workspace: the stages' buffer of `native.slots`, and an `Estimate` for each period."""
+
+    stages: Floats
+    mean: Floats
+    cov: Floats
+    whitener: Floats
+    gain: Floats
+    score: Floats
 
 
 @inline
-def _fetch_record(work: Floats, sizes: Integers, t: int) -> None:
-    prefetch_span(work, sizes[SHARED_SIZE] + t * sizes[RECORD_SIZE], sizes[RECORD_SIZE])
+def lay_out(room: Room, sizes: GaussianSizes, periods: int) -> GaussianRecords:
+    n, k = sizes.states, sizes.series
+    return GaussianRecords(
+        stages=take(room, (sizes.shared + periods * sizes.record,)),
+        mean=take(room, (periods, 1, padded(n))),
+        cov=take(room, (periods, n, padded(n))),
+        whitener=take(room, (periods, k, padded(k))),
+        gain=take(room, (periods, k, padded(n))),
+        score=take(room, (periods, 1, padded(k))),
+    )
+
+
+@inline
+def stages_at(numbers: Integers, stages: Floats, t: int) -> tuple[Memory, Memory]:
+    """The memories of period t's transition and observation."""
+    sizes = named(GaussianSizes, numbers)
+    record = stages[t * sizes.record :]
+    transition = stages, record, numbers[sizes.transition :]
+    return transition, (stages, record, numbers[sizes.observation :])
+
+
+@inline
+def estimate_at(records: GaussianRecords, t: int) -> Estimate:
+    return Estimate(
+        records.mean[t], records.cov[t], records.whitener[t], records.gain[t], records.score[t]
+    )
+
+
+@inline
+def _fetch(sizes: GaussianSizes, records: GaussianRecords, t: int) -> None:
+    prefetch_span(records.stages, sizes.shared + t * sizes.record, sizes.record)
+    prefetch(records.cov, t)
+
+
+@inline
+def load_constants(sizes: GaussianSizes, settings: Floats, theta: Floats, stages: Floats) -> None:
+    """What periods share is theta's head, the rules' constants, and then scratch."""
+    for i in range(sizes.shared):
+        j = i - sizes.head
+        stages[i] = theta[i] if j < 0 else settings[j] if j < sizes.own_settings else 0.0
 
 
 @compact
@@ -37,122 +117,166 @@ def _is_valid(cov: Floats, memory: Memory) -> bool:
 
 
 @inline
-def _start(transition: Memory, observation: Memory, filtered: Memory) -> bool:
+def start(transition: Memory) -> bool:
+    """Write the first period's prediction; False if the start is no distribution."""
     noise, loadings = at(transition, stage.NOISE), at(transition, stage.LOADINGS)
     dense.add_symmetric_t(noise, 1.0, loadings, loadings, noise)
-    dense.copy(at(filtered, state.INITIAL_MEAN), at(transition, stage.MEAN))
-    dense.copy(at(filtered, state.INITIAL_COV), at(transition, stage.COV))
-    is_valid = _is_valid(at(transition, stage.COV), transition)
-    return is_valid and _is_valid(at(observation, stage.NOISE), observation)
+    dense.copy(at(transition, stage.INITIAL_MEAN), at(transition, stage.MEAN))
+    dense.copy(at(transition, stage.INITIAL_COV), at(transition, stage.COV))
+    return _is_valid(at(transition, stage.COV), transition)
 
 
 @inline
-def _is_sound(transition: Memory, filtered: Memory) -> bool:
+def start_back(sizes: GaussianSizes, transition: Memory, bar: Memory, theta_bar: Floats) -> None:
+    """The adjoint of `start` and of `load_constants`."""
+    dense.copy(at(bar, stage.MEAN), at(bar, stage.INITIAL_MEAN))
+    dense.copy(at(bar, stage.COV), at(bar, stage.INITIAL_COV))
+    loadings = at(transition, stage.LOADINGS)
+    dense.multiply(2.0, loadings, at(bar, stage.NOISE), at(bar, stage.LOADINGS))
+    for i in range(sizes.head):
+        theta_bar[i, 0] += bar[0][i]
+
+
+@inline
+def is_sound(transition: Memory) -> bool:
+    """Settle the prediction that `stage.carry` has written; False if it is void."""
     cov, scale = at(transition, stage.COV), at(transition, stage.SCALE)
-    floor = at(filtered, state.FLOOR)
+    floor = at(transition, stage.SPARE)
     dense.diagonal(at(transition, stage.RESIDUAL), len(cov), floor)
-    is_sound = state.settle(at(transition, stage.MEAN), cov, scale, floor)
-    if listed(transition, stage.SETTINGS)[stage.IS_CHECKED]:
+    holds = settle(at(transition, stage.MEAN), cov, scale, floor)
+    if stage.settings_of(transition).is_checked:
         for i in range(len(cov)):
-            is_sound &= cov[i, i] >= NEGATIVE_PIVOT * scale[0, i]
-    return is_sound
+            holds &= cov[i, i] >= NEGATIVE_PIVOT * scale[0, i]
+    return holds
 
 
 @compact
 def _filter(
-    functions: Integers, sizes: Integers, theta: Floats, rows: Floats, work: Floats, terms: Floats
+    functions: Integers,
+    numbers: Integers,
+    theta: Floats,
+    rows: Floats,
+    workspace: Floats,
+    spare: Floats,
+    terms: Floats,
 ) -> None:
-    tables = sizes[sizes[TRANSITION] :], sizes[sizes[OBSERVATION] :], sizes[sizes[STATE] :]
-    filtered = work, work, tables[2]
+    sizes = named(GaussianSizes, numbers)
+    records = lay_out(within(workspace), sizes, len(rows))
+    scratch = lay_out_scratch(within(spare), sizes.states, sizes.series)
     for t in range(len(rows)):
-        row, record, last = rows[t], work[t * sizes[RECORD_SIZE] :], filtered
-        transition, observation = (work, record, tables[0]), (work, record, tables[1])
-        filtered = work, record, tables[2]
-        _fetch_record(work, sizes, t + 1)
+        row, estimate = rows[t], estimate_at(records, t)
+        transition, observation = stages_at(numbers, records.stages, t)
+        _fetch(sizes, records, t + 1)
         if t:
-            stage.carry(
-                functions, theta, row, transition, at(last, state.MEAN), at(last, state.COV)
-            )
-        if not (_is_sound(transition, filtered) if t else _start(transition, observation, last)):
+            stage.carry(functions, theta, row, transition, records.mean[t - 1], records.cov[t - 1])
+            if not is_sound(transition):
+                return
+        elif not (start(transition) and _is_valid(at(observation, stage.NOISE), observation)):
             return
         mean, cov = at(transition, stage.MEAN), at(transition, stage.COV)
-        is_observed = state.is_observed(row, observation)
-        if is_observed or sizes[DESCRIBES]:
+        has_data = is_observed(row, observation)
+        if has_data or sizes.describes:
             stage.carry(functions, theta, row, observation, mean, cov)
-        if is_observed:
-            terms[t] = state.update(row, mean, cov, observation, filtered)
+        if has_data:
+            terms[t] = update(row, mean, cov, observation, estimate, scratch)
         else:
             terms[t] = 0.0
-            dense.copy(mean, at(filtered, state.MEAN))
-            dense.copy(cov, at(filtered, state.COV))
-        if math.isnan(terms[t]) or (terms[t] == -math.inf and not sizes[DESCRIBES]):
+            dense.copy(mean, estimate.mean)
+            dense.copy(cov, estimate.cov)
+        if math.isnan(terms[t]) or (terms[t] == -math.inf and not sizes.describes):
             return
+
+
+@allocating
+def filled(count: int, number: float) -> Floats:
+    buffer = allocate(count)
+    for i in range(count):
+        buffer[i] = number
+    return buffer
 
 
 @kernel
 def forward(
-    functions: Integers, sizes: Integers, settings: Floats, theta: Floats, rows: Floats
+    functions: Integers, numbers: Integers, settings: Floats, theta: Floats, rows: Floats
 ) -> tuple[Floats, Floats]:
     """Terms are NaN from the first period whose moments are void."""
-    work = np.empty(sizes[SHARED_SIZE] + len(rows) * sizes[RECORD_SIZE])
-    terms, head = np.empty(len(rows)), sizes[HEAD_SIZE]
-    for t in range(len(rows)):
-        terms[t] = math.nan
-    for i in range(sizes[SHARED_SIZE]):
-        work[i] = theta[i] if i < head else settings[i - head] if i - head < len(settings) else 0.0
-    _filter(borrow(functions), borrow(sizes), borrow(theta), borrow(rows), borrow(work), terms)
-    return terms, work
+    sizes, room, spare_room = named(GaussianSizes, numbers), measuring(), measuring()
+    lay_out(room, sizes, len(rows))
+    lay_out_scratch(spare_room, sizes.states, sizes.series)
+    workspace, spare = allocate(used(room)), filled(used(spare_room), 0.0)
+    terms = filled(len(rows), math.nan)
+    load_constants(sizes, settings, theta, workspace)
+    problem = borrow(functions), borrow(numbers), borrow(theta), borrow(rows)
+    _filter(*problem, workspace, spare, terms)
+    release(spare)
+    return terms, workspace
+
+
+class _Cotangents(NamedTuple):
+    """Those of the stages' matrices and of the filtered state, and room for a transposed gain."""
+
+    stages: Floats
+    mean: Floats
+    cov: Floats
+    flipped: Floats
+
+
+@inline
+def _lay_out_cotangents(room: Room, sizes: GaussianSizes) -> _Cotangents:
+    n = sizes.states
+    return _Cotangents(
+        stages=take(room, (sizes.shared + sizes.record,)),
+        mean=take(room, (1, padded(n))),
+        cov=take(room, (n, padded(n))),
+        flipped=take(room, (n, padded(sizes.series))),
+    )
 
 
 @compact
 def _reverse(
     functions: Integers,
-    sizes: Integers,
+    numbers: Integers,
     theta: Floats,
     rows: Floats,
-    work: Floats,
+    workspace: Floats,
     terms_bar: Floats,
-    bars: Floats,
+    spare: Floats,
     theta_bar: Floats,
 ) -> None:
-    tables = sizes[sizes[TRANSITION] :], sizes[sizes[OBSERVATION] :], sizes[sizes[STATE] :]
-    transition_bar, observation_bar = (bars, bars, tables[0]), (bars, bars, tables[1])
-    state_bar, step = (bars, bars, tables[2]), sizes[RECORD_SIZE]
+    sizes = named(GaussianSizes, numbers)
+    records = lay_out(within(workspace), sizes, len(rows))
+    bars = _lay_out_cotangents(within(spare), sizes)
+    transition_bar, observation_bar = stages_at(numbers, bars.stages, 0)
     predicted_bar = at(transition_bar, stage.MEAN), at(transition_bar, stage.COV)
-    filtered_bar = at(state_bar, state.MEAN), at(state_bar, state.COV)
+    filtered_bar = bars.mean, bars.cov
     for t in range(len(rows) - 1, -1, -1):
-        row, record = rows[t], work[t * step :]
-        transition, observation = (work, record, tables[0]), (work, record, tables[1])
-        _fetch_record(work, sizes, t - 1)
-        dense.copy(filtered_bar[0], predicted_bar[0])
-        dense.copy(filtered_bar[1], predicted_bar[1])
-        if state.is_observed(row, observation):
-            state.update_back(terms_bar[t], (work, record, tables[2]), state_bar, observation_bar)
+        row = rows[t]
+        transition, observation = stages_at(numbers, records.stages, t)
+        _fetch(sizes, records, t - 1)
+        dense.copy(bars.mean, predicted_bar[0])
+        dense.copy(bars.cov, predicted_bar[1])
+        if is_observed(row, observation):
+            estimate = estimate_at(records, t)
+            update_back(terms_bar[t], estimate, filtered_bar, observation_bar, bars.flipped)
             predicted = at(transition, stage.MEAN), at(transition, stage.COV)
             stage.carry_back(
-                functions, theta, row, observation, bars, predicted, predicted_bar, theta_bar
+                functions, theta, row, observation, bars.stages, predicted, predicted_bar, theta_bar
             )
         if t:
-            last = work, work[(t - 1) * step :], tables[2]
-            filtered = at(last, state.MEAN), at(last, state.COV)
-            dense.clear(filtered_bar[0])
-            dense.clear(filtered_bar[1])
+            filtered = records.mean[t - 1], records.cov[t - 1]
+            dense.clear(bars.mean)
+            dense.clear(bars.cov)
             stage.carry_back(
-                functions, theta, row, transition, bars, filtered, filtered_bar, theta_bar
+                functions, theta, row, transition, bars.stages, filtered, filtered_bar, theta_bar
             )
-    dense.copy(predicted_bar[0], at(state_bar, state.INITIAL_MEAN))
-    dense.copy(predicted_bar[1], at(state_bar, state.INITIAL_COV))
-    loadings, noise_bar = (
-        at((work, work, tables[0]), stage.LOADINGS),
-        at(transition_bar, stage.NOISE),
-    )
-    dense.multiply(2.0, loadings, noise_bar, at(transition_bar, stage.LOADINGS))
+        else:
+            start_back(sizes, transition, transition_bar, theta_bar)
 
 
 @kernel
 def adjoint(
     functions: Integers,
-    sizes: Integers,
+    numbers: Integers,
     settings: Floats,
     theta: Floats,
     rows: Floats,
@@ -160,8 +284,9 @@ def adjoint(
     terms_bar: Floats,
     theta_bar: Floats,
 ) -> None:
-    bars = np.zeros(sizes[SHARED_SIZE] + sizes[RECORD_SIZE])
-    problem = borrow(functions), borrow(sizes), borrow(theta), borrow(rows), borrow(workspace)
-    _reverse(*problem, terms_bar, borrow(bars), borrow(theta_bar))
-    for i in range(sizes[HEAD_SIZE]):
-        theta_bar[i, 0] += bars[i]
+    room = measuring()
+    _lay_out_cotangents(room, named(GaussianSizes, numbers))
+    spare = filled(used(room), 0.0)
+    problem = borrow(functions), borrow(numbers), borrow(theta), borrow(rows), borrow(workspace)
+    _reverse(*problem, terms_bar, spare, borrow(theta_bar))
+    release(spare)

@@ -1,4 +1,4 @@
-"""The rule of the second-order extended Kalman filter, for `gaussian_rule`.
+"""The rule of the second-order extended Kalman filter, for `rule`.
 
 It takes the exact Gaussian moments of the second-order Taylor polynomial. With P the covariance
 and H_i the Hessian of output i,

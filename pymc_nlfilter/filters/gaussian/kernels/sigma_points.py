@@ -1,4 +1,4 @@
-"""The rule of the central-difference and the unscented filters, for `gaussian_rule`.
+"""The rule of the central-difference and the unscented filters, for `rule`.
 
 With L the lower Cholesky factor, f is evaluated at the mean and at `spread` times each column of L
 to either side. Both filters are then the same sums of first and second differences,

@@ -13,23 +13,49 @@ does, so their step gives the covariance in those periods.
 A path is the smoothed mean plus the smoother's error on simulated data (Durbin and Koopman, 2002).
 """
 
-import numpy as np
+from typing import NamedTuple
 
 from pymc_nlfilter.array_types import Floats, Integers
-from pymc_nlfilter.filters.gaussian.kernels import stage
-from pymc_nlfilter.filters.gaussian.kernels import update as state
-from pymc_nlfilter.filters.gaussian.kernels.recursion import (
-    OBSERVATION,
-    RECORD_SIZE,
-    STATE,
-    TRANSITION,
-)
+from pymc_nlfilter.filters.gaussian.kernels import recursion, stage
+from pymc_nlfilter.filters.gaussian.kernels.recursion import GaussianSizes, estimate_at, stages_at
+from pymc_nlfilter.filters.gaussian.kernels.update import Estimate, is_observed
 from pymc_nlfilter.kernels import dense
 from pymc_nlfilter.native.jit import compact, inline, kernel
-from pymc_nlfilter.native.slots import Memory, at, listed
+from pymc_nlfilter.native.simd import padded
+from pymc_nlfilter.native.slots import Memory, at
+from pymc_nlfilter.native.workspace import Room, measuring, named, release, take, used, within
 
 # De Jong's covariance is used while its rounding error is magnified by less than this.
 _MOST_MAGNIFICATION = 1e3
+
+
+class _Future(NamedTuple):
+    """What the later data say of a period's state, and room to work in."""
+
+    # r, with a column for each path.
+    gradient: Floats
+    # N, and the largest diagonal that it has had, whose rounding error it still bears.
+    information: Floats
+    peak: Floats
+    by_state: Floats
+    by_series: Floats
+    squares: Floats
+    design: Floats
+    white_design: Floats
+
+
+@inline
+def _lay_out(room: Room, n: int, k: int, columns: int) -> _Future:
+    return _Future(
+        gradient=take(room, (n, columns)),
+        information=take(room, (n, padded(n))),
+        peak=take(room, (padded(n),)),
+        by_state=take(room, (n, columns)),
+        by_series=take(room, (k, columns)),
+        squares=take(room, (3, n, padded(n))),
+        design=take(room, (k, padded(n))),
+        white_design=take(room, (k, padded(n))),
+    )
 
 
 @compact
@@ -40,41 +66,38 @@ def _factor(cov: Floats, memory: Memory) -> None:
 
 
 @inline
-def _draw(cov: Floats, memory: Memory, noise: Floats, out: Floats) -> None:
+def _add_draw(cov: Floats, memory: Memory, noise: Floats, out: Floats) -> None:
     _factor(cov, memory)
     dense.add_product_t(out, 1.0, at(memory, stage.SPARE), noise, out)
 
 
-@compact
-def _simulate(
-    sizes: Integers, work: Floats, rows: Floats, paths: Floats, scores: Floats, spare: Floats
-) -> None:
-    """Turn noise into the filter's errors and scores on data simulated from its own model."""
-    n, k = paths.shape[1], scores.shape[1]
-    error, innovation = spare[:n], spare[n : n + k]
-    for t in range(len(paths)):
-        record = work[t * sizes[RECORD_SIZE] :]
-        transition = work, record, sizes[sizes[TRANSITION] :]
-        observation = work, record, sizes[sizes[OBSERVATION] :]
-        filtered = work, record, sizes[sizes[STATE] :]
-        dense.clear(error)
-        if t:
-            read = listed(transition, stage.SETTINGS)[stage.READ]
-            dense.multiply_t(1.0, at(transition, stage.SLOPE), paths[t - 1, :read], error)
-        _draw(at(transition, stage.RESIDUAL if t else stage.COV), transition, paths[t], error)
-        dense.copy(error, paths[t])
-        if state.is_observed(rows[t], observation):
-            dense.multiply_t(1.0, at(observation, stage.SLOPE), error, innovation)
-            _draw(at(observation, stage.RESIDUAL), observation, scores[t], innovation)
-            dense.add_product_t(error, -1.0, at(filtered, state.GAIN), innovation, paths[t])
-            dense.multiply(1.0, at(filtered, state.WHITENER), innovation, scores[t])
+@inline
+def _simulate_prediction(transition: Memory, paths: Floats, t: int, error: Floats) -> None:
+    """Turn period t's noise into the error of its predicted state."""
+    dense.clear(error)
+    if t:
+        read = stage.settings_of(transition).read
+        dense.multiply_t(1.0, at(transition, stage.SLOPE), paths[t - 1, :read], error)
+    _add_draw(at(transition, stage.RESIDUAL if t else stage.COV), transition, paths[t], error)
+    dense.copy(error, paths[t])
 
 
 @inline
-def _is_vague(cov: Floats, information: Floats, peak: Floats) -> bool:
-    """`peak` keeps the largest information so far, whose rounding error the present one bears."""
+def _simulate_update(
+    observation: Memory, estimate: Estimate, error: Floats, noise: Floats, innovation: Floats
+) -> None:
+    """Turn `error` into that of the filtered state, and `noise` into the whitened innovation."""
+    dense.multiply_t(1.0, at(observation, stage.SLOPE), error, innovation)
+    _add_draw(at(observation, stage.RESIDUAL), observation, noise, innovation)
+    dense.add_product_t(error, -1.0, estimate.gain, innovation, error)
+    dense.multiply(1.0, estimate.whitener, innovation, noise)
+
+
+@inline
+def _is_vague(cov: Floats, future: _Future) -> bool:
+    peak = future.peak
     for i in range(len(cov)):
-        peak[i] = max(peak[i], information[i, i])
+        peak[i] = max(peak[i], future.information[i, i])
     for i in range(len(cov)):
         size = 0.0
         for j in range(len(cov)):
@@ -84,13 +107,13 @@ def _is_vague(cov: Floats, information: Floats, peak: Floats) -> bool:
     return False
 
 
-@compact
-def _condition_on_next(cov: Floats, transition: Memory, later: Floats, spare: Floats) -> None:
+@inline
+def _condition_on_next(cov: Floats, transition: Memory, later: Floats, future: _Future) -> None:
     """Rauch, Tung and Striebel's step, from the next transition and smoothed covariance."""
-    n, read = len(cov), listed(transition, stage.SETTINGS)[stage.READ]
-    whitener, gain, white = spare[:n], spare[n : 2 * n], spare[2 * n : 3 * n]
+    whitener, gain, white = future.squares[0], future.squares[1], future.squares[2]
     _factor(at(transition, stage.COV), transition)
     dense.whiten(at(transition, stage.SPARE), whitener)
+    read = stage.settings_of(transition).read
     dense.multiply_t(1.0, at(transition, stage.SLOPE), cov[:read], gain)
     dense.multiply(1.0, whitener, gain, white)
     dense.multiply_t(1.0, whitener, white, gain)
@@ -100,75 +123,102 @@ def _condition_on_next(cov: Floats, transition: Memory, later: Floats, spare: Fl
 
 
 @compact
-def _smooth(
-    sizes: Integers,
-    work: Floats,
-    rows: Floats,
-    paths: Floats,
-    scores: Floats,
-    spare: Floats,
-    squares: Floats,
+def _sandwich(outer: Floats, inner: Floats, spare: Floats, out: Floats) -> None:
+    """`outer.T @ inner @ outer`. `out` may be `inner`."""
+    dense.multiply(1.0, inner, outer, spare)
+    dense.multiply_t(1.0, outer, spare, out)
+
+
+@inline
+def _condition_on_future(cov: Floats, future: _Future) -> None:
+    """De Jong's step."""
+    explained = future.squares[0]
+    _sandwich(cov, future.information, future.squares[1], explained)
+    dense.add(-1.0, explained, cov)
+    dense.symmetrize(cov)
+
+
+@inline
+def _gradient_before_update(
+    slope: Floats, estimate: Estimate, white: Floats, future: _Future
 ) -> None:
-    n, k = paths.shape[1], scores.shape[1]
-    gradient, following, by_series = spare[:n], spare[n : 2 * n], spare[2 * n :]
-    information, step, product = squares[:n], squares[n : 2 * n], squares[2 * n : 3 * n]
-    flipped, white, peak = squares[4 * n : 4 * n + k], squares[4 * n + k : -1], squares[-1]
-    dense.clear(gradient)
-    for t in range(len(paths) - 1, -1, -1):
-        record = work[t * sizes[RECORD_SIZE] :]
-        transition = work, record, sizes[sizes[TRANSITION] :]
-        observation = work, record, sizes[sizes[OBSERVATION] :]
-        filtered = work, record, sizes[sizes[STATE] :]
-        cov = at(filtered, state.COV)
-        dense.add_product(paths[t], -1.0, cov, gradient, paths[t])
-        if _is_vague(cov, information, peak):
-            ahead = work[(t + 1) * sizes[RECORD_SIZE] :]
-            later = at((work, ahead, filtered[2]), state.COV)
-            _condition_on_next(cov, (work, ahead, transition[2]), later, squares[n:])
+    """Add Z' (score - K' r) to r. The last column takes the data's own score, with its sign
+    turned, because the others are subtracted from their paths."""
+    scores = future.by_series
+    dense.multiply_t(1.0, estimate.whitener, white, scores)
+    for j in range(len(scores)):
+        scores[j, scores.shape[1] - 1] = -estimate.score[0, j]
+    dense.add_product(scores, -1.0, estimate.gain, future.gradient, scores)
+    dense.add_product(future.gradient, 1.0, slope, scores, future.gradient)
+
+
+@inline
+def _information_before_update(slope: Floats, estimate: Estimate, future: _Future) -> None:
+    """N becomes L' N L + Z' F^-1 Z, where L = I - K Z."""
+    information, kept, white = future.information, future.squares[0], future.white_design
+    dense.transpose(slope, future.design)
+    dense.multiply_t(-1.0, estimate.gain, future.design, kept)
+    for i in range(len(kept)):
+        kept[i, i] += 1.0
+    _sandwich(kept, information, future.squares[1], information)
+    dense.multiply(1.0, estimate.whitener, future.design, white)
+    dense.add_symmetric_t(information, 1.0, white, white, information)
+
+
+@inline
+def _before_transition(transition: Memory, future: _Future) -> None:
+    """r becomes T' r, and N becomes T' N T."""
+    slope = at(transition, stage.SLOPE)[: stage.settings_of(transition).read]
+    dense.copy(future.gradient, future.by_state)
+    dense.clear(future.gradient)
+    dense.multiply(1.0, slope, future.by_state, future.gradient[: len(slope)])
+    matrix = future.squares[0]
+    dense.clear(matrix)
+    dense.transpose(slope, matrix)
+    _sandwich(matrix, future.information, future.squares[1], future.information)
+
+
+@compact
+def _smooth(
+    numbers: Integers, workspace: Floats, rows: Floats, paths: Floats, scores: Floats, spare: Floats
+) -> None:
+    sizes = named(GaussianSizes, numbers)
+    records = recursion.lay_out(within(workspace), sizes, len(rows))
+    future = _lay_out(within(spare), sizes.states, sizes.series, paths.shape[2])
+    for t in range(len(rows)):
+        transition, observation = stages_at(numbers, records.stages, t)
+        _simulate_prediction(transition, paths, t, future.by_state)
+        if is_observed(rows[t], observation):
+            estimate = estimate_at(records, t)
+            _simulate_update(observation, estimate, paths[t], scores[t], future.by_series)
+    for t in range(len(rows) - 1, -1, -1):
+        transition, observation = stages_at(numbers, records.stages, t)
+        estimate, slope = estimate_at(records, t), at(observation, stage.SLOPE)
+        dense.add_product(paths[t], -1.0, estimate.cov, future.gradient, paths[t])
+        if _is_vague(estimate.cov, future):
+            following = stages_at(numbers, records.stages, t + 1)[0]
+            _condition_on_next(estimate.cov, following, records.cov[t + 1], future)
         else:
-            dense.multiply(1.0, information, cov, product)
-            dense.multiply(1.0, cov, product, step)
-            dense.add(-1.0, step, cov)
-            dense.symmetrize(cov)
-        if state.is_observed(rows[t], observation):
-            slope, gain = at(observation, stage.SLOPE), at(filtered, state.GAIN)
-            whitener = at(filtered, state.WHITENER)
-            # The simulations' last column carries the data's own scores.
-            last = by_series.shape[1] - 1
-            dense.multiply_t(1.0, whitener, scores[t], by_series)
-            for j in range(k):
-                by_series[j, last] = -at(filtered, state.SCORE)[0, j]
-            dense.add_product(by_series, -1.0, gain, gradient, by_series)
-            dense.add_product(gradient, 1.0, slope, by_series, gradient)
-            dense.transpose(slope, flipped)
-            dense.multiply_t(-1.0, gain, flipped, step)
-            for i in range(n):
-                step[i, i] += 1.0
-            dense.multiply(1.0, information, step, product)
-            dense.multiply_t(1.0, step, product, information)
-            dense.multiply(1.0, whitener, flipped, white)
-            dense.add_symmetric_t(information, 1.0, white, white, information)
+            _condition_on_future(estimate.cov, future)
+        if is_observed(rows[t], observation):
+            _gradient_before_update(slope, estimate, scores[t], future)
+            _information_before_update(slope, estimate, future)
         if t:
-            slope = at(transition, stage.SLOPE)[: listed(transition, stage.SETTINGS)[stage.READ]]
-            dense.copy(gradient, following)
-            dense.clear(gradient)
-            dense.multiply(1.0, slope, following, gradient[: len(slope)])
-            dense.clear(step)
-            dense.transpose(slope, step)
-            dense.multiply(1.0, information, step, product)
-            dense.multiply_t(1.0, step, product, information)
+            _before_transition(transition, future)
 
 
 @kernel
-def smooth(sizes: Integers, work: Floats, rows: Floats, paths: Floats, scores: Floats) -> None:
+def smooth(
+    numbers: Integers, workspace: Floats, rows: Floats, paths: Floats, scores: Floats
+) -> None:
     """Replace the filtered covariances in a describing filter's workspace by smoothed ones.
 
     `paths`, (periods, states, columns), and `scores`, (periods, series, columns), hold standard
     normal noise, and zeros in their last column. That column of `paths` becomes the smoothed less
     the filtered mean, and the others become draws around the smoothed mean.
     """
-    _, n, columns = paths.shape
-    k, width = scores.shape[1], at((work, work, sizes[sizes[STATE] :]), state.COV).shape[1]
-    spare, squares = np.zeros((2 * n + k, columns)), np.zeros((4 * n + 2 * k + 1, width))
-    _simulate(sizes, work, rows, paths, scores, spare)
-    _smooth(sizes, work, rows, paths, scores, spare, squares)
+    room = measuring()
+    _lay_out(room, paths.shape[1], scores.shape[1], paths.shape[2])
+    spare = recursion.filled(used(room), 0.0)
+    _smooth(numbers, workspace, rows, paths, scores, spare)
+    release(spare)

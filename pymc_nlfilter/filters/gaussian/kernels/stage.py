@@ -9,6 +9,8 @@ Slopes are stored transposed, one row an input. The inputs are the leading state
 that the function reads, and then the shocks that the remainder reads.
 """
 
+from typing import NamedTuple
+
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.gaussian.kernels.rule import (
     GIVEN,
@@ -23,6 +25,7 @@ from pymc_nlfilter.native.jit import compact, inline
 from pymc_nlfilter.native.simd import load, store
 from pymc_nlfilter.native.slots import Memory, at, indices, listed, numbered
 from pymc_nlfilter.native.vector_math import LANES
+from pymc_nlfilter.native.workspace import named
 
 # The model's own matrices. The noise is NOISE plus LOADINGS' LOADINGS.
 INTERCEPT, LINEAR, LOADINGS, NOISE = numbered(4, 4)
@@ -35,9 +38,25 @@ HALF_CROSS_BAR, PULLED, FLIPPED = numbered(3, 15)
 # The rule's variables among the inputs, its outputs among the stage's, and the row and the column
 # of RESIDUAL to which each further mean belongs.
 VARIABLES, OUTPUTS, AVERAGED, SETTINGS = numbered(4, 18)
-# Places in SETTINGS. The rule's kernels are a row of `functions`, or -1 if there is no rule.
-# IS_CHECKED: a transition's variances may be negative, or an observation's noise indefinite.
-READ, KERNELS, FIRST_FUNCTION, IS_CHECKED = range(4)
+# A transition's outputs in the first period.
+INITIAL_MEAN, INITIAL_COV = numbered(2, 22)
+
+
+class StageSettings(NamedTuple):
+    """The integers in SETTINGS."""
+
+    # How many leading states are inputs.
+    read: int
+    # The rows of `functions` with the rule's kernels, -1 without a rule, and its first function.
+    kernels: int = -1
+    first_function: int = 0
+    # Whether a transition's variances may be negative, or an observation's noise indefinite.
+    is_checked: int = False
+
+
+@inline
+def settings_of(memory: Memory) -> StageSettings:
+    return named(StageSettings, listed(memory, SETTINGS))
 
 
 @inline
@@ -48,7 +67,7 @@ def _reads_all(memory: Memory, cov: Floats) -> bool:
 
 @inline
 def _read(memory: Memory) -> int:
-    return listed(memory, SETTINGS)[READ]
+    return settings_of(memory).read
 
 
 @inline
@@ -111,13 +130,13 @@ def carry(
     functions: Integers, theta: Floats, row: Floats, memory: Memory, mean: Floats, cov: Floats
 ) -> None:
     """Write MEAN, COV, CROSS and SCALE for a state of this mean and covariance."""
-    settings = listed(memory, SETTINGS)
-    n = settings[READ]
+    settings = settings_of(memory)
+    n = settings.read
     dense.add_product(at(memory, INTERCEPT), 1.0, mean, at(memory, LINEAR)[:n], at(memory, MEAN))
-    if settings[KERNELS] >= 0:
+    if settings.kernels >= 0:
         _gather(memory, mean, cov)
-        arguments = functions[settings[FIRST_FUNCTION] :], theta, row, *memory
-        call_forward(functions[settings[KERNELS], 0], arguments)
+        arguments = functions[settings.first_function :], theta, row, *memory
+        call_forward(functions[settings.kernels, 0], arguments)
         _scatter(memory)
     slope, residual, cross = at(memory, SLOPE)[:n], at(memory, RESIDUAL), at(memory, CROSS)
     dense.multiply_t(1.0, slope, cov[:n], cross)
@@ -189,8 +208,8 @@ def carry_back(
     The cotangent of a covariance is symmetric.
     """
     (mean, cov), (mean_bar, cov_bar) = gaussian, gaussian_bar
-    settings, bar = listed(memory, SETTINGS), (bars, bars, memory[2])
-    n = settings[READ]
+    settings, bar = settings_of(memory), (bars, bars, memory[2])
+    n = settings.read
     out_bar, linear_bar = at(bar, MEAN), at(bar, LINEAR)[:n]
     dense.add(1.0, out_bar, at(bar, INTERCEPT))
     dense.add_product_t(linear_bar, 1.0, mean, out_bar, linear_bar)
@@ -205,9 +224,9 @@ def carry_back(
     dense.add(1.0, half, pulled)
     read_bar = cov_bar[:n]
     dense.add_product(read_bar, 1.0, pulled, flipped, read_bar)
-    if settings[KERNELS] >= 0:
+    if settings.kernels >= 0:
         _scatter_back(memory, bar)
-        arguments = functions[settings[FIRST_FUNCTION] :], theta, row, *memory, bars, theta_bar
-        call_adjoint(functions[settings[KERNELS], 1], arguments)
+        arguments = functions[settings.first_function :], theta, row, *memory, bars, theta_bar
+        call_adjoint(functions[settings.kernels, 1], arguments)
         _gather_back(bar, mean_bar, cov_bar)
     dense.symmetrize(read_bar)

@@ -5,32 +5,53 @@ A series that is missing, or has no variance given those before it, has a row of
 """
 
 import math
+from typing import NamedTuple
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.filters.gaussian.kernels import stage
 from pymc_nlfilter.kernels import clouds, dense
 from pymc_nlfilter.kernels.linalg import ZERO_PIVOT
 from pymc_nlfilter.native.jit import compact, inline
-from pymc_nlfilter.native.simd import load, splat, store
-from pymc_nlfilter.native.slots import Matrix, Memory, at, listed, numbered
+from pymc_nlfilter.native.simd import load, padded, splat, store
+from pymc_nlfilter.native.slots import Memory, at
 from pymc_nlfilter.native.vector_math import LANES
-
-INITIAL_MEAN, INITIAL_COV, MEAN, COV = numbered(4)
-# GAIN is K', and SCORE is F^-1 times the prediction error.
-WHITENER, GAIN, SCORE = numbered(3, 4)
-FLOOR, _SCALE, _ERROR, _WHITE_ERROR, _WHITE_CROSS, _CORRECTION, _FLIPPED = numbered(7, 7)
+from pymc_nlfilter.native.workspace import Room, take
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 # A product of standard deviations moves into the logarithm before it can overflow.
 _LARGE = 1e100
 
 
-def matrices(n: int, k: int) -> dict[int, Matrix]:
-    """The slots other than the initial moments, for n states and k series."""
-    kept = {MEAN: (1, n), COV: (n, n), WHITENER: (k, k), GAIN: (k, n), SCORE: (1, k)}
-    scratch = {FLOOR: (1, n), _SCALE: (1, n), _ERROR: (1, k), _WHITE_ERROR: (1, k)}
-    scratch |= {_WHITE_CROSS: (k, n), _CORRECTION: (k, n), _FLIPPED: (n, k)}
-    return {slot: Matrix(r, c, slot in kept) for slot, (r, c) in (kept | scratch).items()}
+class Estimate(NamedTuple):
+    """One period's filtered state. `gain` is K', and `score` is F^-1 times the prediction error."""
+
+    mean: Floats
+    cov: Floats
+    whitener: Floats
+    gain: Floats
+    score: Floats
+
+
+class UpdateScratch(NamedTuple):
+    floor: Floats
+    scale: Floats
+    error: Floats
+    white_error: Floats
+    white_cross: Floats
+    correction: Floats
+
+
+@inline
+def lay_out_scratch(room: Room, n: int, k: int) -> UpdateScratch:
+    """For n states and k series. It must start as zeros."""
+    return UpdateScratch(
+        floor=take(room, (1, padded(n))),
+        scale=take(room, (1, padded(n))),
+        error=take(room, (1, padded(k))),
+        white_error=take(room, (1, padded(k))),
+        white_cross=take(room, (k, padded(n))),
+        correction=take(room, (k, padded(n))),
+    )
 
 
 @inline
@@ -59,11 +80,11 @@ def settle(mean: Floats, cov: Floats, scale: Floats, floor: Floats) -> bool:
 
 
 @inline
-def _weigh(row: Floats, observation: Memory, state: Memory) -> float:
+def _weigh(row: Floats, observation: Memory, estimate: Estimate, scratch: UpdateScratch) -> float:
     """Write the whitener, the whitened error and the score, and return the period's term."""
     cov, scale = at(observation, stage.COV), at(observation, stage.SCALE)
-    root, whitener = at(observation, stage.SPARE), at(state, WHITENER)
-    error, white = at(state, _ERROR), at(state, _WHITE_ERROR)
+    root, whitener = at(observation, stage.SPARE), estimate.whitener
+    error, white = scratch.error, scratch.white_error
     k = len(cov)
     for j in range(k):
         error[0, j] = row[j] - at(observation, stage.MEAN)[0, j] if row[k + j] else 0.0
@@ -71,7 +92,7 @@ def _weigh(row: Floats, observation: Memory, state: Memory) -> float:
             scale[0, j] = -1.0
         elif not scale[0, j] < math.inf:
             return math.nan
-    is_checked = listed(observation, stage.SETTINGS)[stage.IS_CHECKED]
+    is_checked = stage.settings_of(observation).is_checked
     if is_checked and not dense.is_covariance(at(observation, stage.RESIDUAL), scale, root):
         return math.nan
     if not dense.cholesky(cov, scale, 0.0, root):
@@ -81,7 +102,7 @@ def _weigh(row: Floats, observation: Memory, state: Memory) -> float:
     dense.whiten(root, whitener)
     dense.clear(white)
     dense.add_matvec(whitener, error, white)
-    dense.multiply(1.0, white, whitener, at(state, SCORE))
+    dense.multiply(1.0, white, whitener, estimate.score)
     term, volume = 0.0, 1.0
     for j in range(k):
         if row[k + j]:
@@ -92,23 +113,30 @@ def _weigh(row: Floats, observation: Memory, state: Memory) -> float:
     return term + math.log(volume)
 
 
-@compact
-def update(row: Floats, mean: Floats, cov: Floats, observation: Memory, state: Memory) -> float:
+@inline
+def update(
+    row: Floats,
+    mean: Floats,
+    cov: Floats,
+    observation: Memory,
+    estimate: Estimate,
+    scratch: UpdateScratch,
+) -> float:
     """Write the filtered state. The term is -inf if F is singular, and NaN if all is lost."""
-    term = _weigh(row, observation, state)
+    term = _weigh(row, observation, estimate, scratch)
     if math.isnan(term):
         return term
-    whitener, gain, filtered = at(state, WHITENER), at(state, GAIN), at(state, COV)
-    white_cross, correction = at(state, _WHITE_CROSS), at(state, _CORRECTION)
+    whitener, gain, filtered = estimate.whitener, estimate.gain, estimate.cov
+    white_cross, correction = scratch.white_cross, scratch.correction
     dense.multiply(1.0, whitener, at(observation, stage.CROSS), white_cross)
     dense.multiply_t(1.0, whitener, white_cross, gain)
-    dense.add_product(mean, 1.0, at(state, _WHITE_ERROR), white_cross, at(state, MEAN))
+    dense.add_product(mean, 1.0, scratch.white_error, white_cross, estimate.mean)
     dense.add_symmetric_t(cov, -1.0, white_cross, white_cross, filtered)
 
     # Joseph's form, (I - K H) filtered + K residual K', is the same in exact arithmetic. It
     # restores the digits that cancel when the data say far more than the prior did.
     dense.multiply(1.0, at(observation, stage.RESIDUAL), gain, correction)
-    scale, floor, width = at(state, _SCALE), at(state, FLOOR), gain.shape[1]
+    scale, floor, width = scratch.scale, scratch.floor, gain.shape[1]
     for c in range(0, width, LANES):
         sums = splat(0.0)
         for j in range(len(gain)):
@@ -117,24 +145,30 @@ def update(row: Floats, mean: Floats, cov: Floats, observation: Memory, state: M
     dense.add_product_t(correction, -1.0, at(observation, stage.SLOPE), filtered, correction)
     dense.add_symmetric_t(filtered, 1.0, gain, correction, filtered)
     dense.diagonal(cov, len(cov), scale)
-    return term if settle(at(state, MEAN), filtered, scale, floor) else math.nan
+    return term if settle(estimate.mean, filtered, scale, floor) else math.nan
 
 
-@compact
-def update_back(term_bar: float, state: Memory, state_bar: Memory, observation_bar: Memory) -> None:
+@inline
+def update_back(
+    term_bar: float,
+    estimate: Estimate,
+    state_bar: tuple[Floats, Floats],
+    observation_bar: Memory,
+    flipped: Floats,
+) -> None:
     """The cotangents of the observation's moments, from those of the term and the filtered state.
 
     With u the score, and a = K' m and B = K' P K for the state's cotangents m and P, they are
     term_bar u - a for the mean, u m' - 2 K' P for X, and for F the symmetric part of
     B - a u' + term_bar (u u' - W' W) / 2.
     """
-    whitener, gain, score = at(state, WHITENER), at(state, GAIN), at(state, SCORE)
-    mean_bar, flipped = at(state_bar, MEAN), at(state_bar, _FLIPPED)
+    whitener, gain, score = estimate.whitener, estimate.gain, estimate.score
+    mean_bar, filtered_bar = state_bar
     out_bar, cov_bar = at(observation_bar, stage.MEAN), at(observation_bar, stage.COV)
     half = at(observation_bar, stage.HALF_CROSS_BAR)
     dense.transpose(gain, flipped)
     dense.multiply(-1.0, mean_bar, flipped, out_bar)
-    dense.multiply(-1.0, at(state_bar, COV), flipped, half)
+    dense.multiply(-1.0, filtered_bar, flipped, half)
     dense.multiply(-1.0, gain, half, cov_bar)
     dense.add_product_t(half, 0.5, mean_bar, score, half)
     dense.add(0.5 * term_bar, score, out_bar)

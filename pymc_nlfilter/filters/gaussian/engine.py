@@ -1,0 +1,134 @@
+"""The shared recursion on one model: its likelihood, and its passes over the data."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_nlfilter.array_types import Floats
+from pymc_nlfilter.compiler.compiled import CompiledFunction
+from pymc_nlfilter.filters.engine import Engine, FilterPass, SmoothPass, require_success
+from pymc_nlfilter.filters.gaussian.kernels import recursion, smoother, stage
+from pymc_nlfilter.filters.gaussian.kernels.recursion import GaussianRecords
+from pymc_nlfilter.filters.gaussian.plan import Plan, Table
+from pymc_nlfilter.filters.gaussian.rules import Rule, Transform, linearization
+from pymc_nlfilter.filters.gaussian.stages import Stage, order_of
+from pymc_nlfilter.kernels.spectra import root_of
+from pymc_nlfilter.native.simd import padded
+from pymc_nlfilter.native.workspace import measuring, used, within
+from pymc_nlfilter.statespace.traced import TracedModel
+
+
+class GaussianEngine(Engine):
+    """States are reordered so that those the transition reads come first. The likelihood leaves
+    out those that nothing reads.
+
+    `stages(model, states)` and `rule(transform)` are the filter's.
+    """
+
+    def __init__(
+        self,
+        model: TracedModel,
+        stages: Callable[..., Sequence[Stage]],
+        rule: Callable[[Transform], Rule],
+    ) -> None:
+        self.model, self._stages, self._rule = model, stages, rule
+        self._rules: dict[Any, Rule] = {}
+        self._order, n_needed = order_of(model, *(part.reads for part in stages(model)))
+        self._needed = self._order[:n_needed]
+
+    def _plan(self, order: list[int], describes: bool) -> Plan:
+        return Plan(self.model, order, self._stages(self.model, order), self._rule_for, describes)
+
+    def _rule_for(self, stage: Stage) -> Rule:
+        transform = stage.transform
+        assert transform is not None
+        key = transform.shape, *transform.variables, *transform.expressions
+        if key not in self._rules:
+            self._rules[key] = (linearization if stage.is_linear else self._rule)(transform)
+        return self._rules[key]
+
+    @functools.cached_property
+    def _lean(self) -> Plan:
+        return self._plan(self._needed, describes=False)
+
+    @functools.cached_property
+    def _describing(self) -> Plan:
+        return self._plan(self._order, describes=True)
+
+    @functools.cached_property
+    def likelihood(self) -> CompiledFunction:  # type: ignore[override]
+        return self._lean.bind()
+
+    @functools.cached_property
+    def _description(self) -> CompiledFunction:
+        return self._describing.bind()
+
+    def bytes_for(self, periods: int, for_results: bool = False) -> int:
+        room, plan = measuring(), self._describing if for_results else self._lean
+        recursion.lay_out.py_func(room, plan.sizes, periods)
+        return 8 * int(used(room) + plan.sizes.shared + plan.sizes.record)
+
+    def cost(self, periods: int) -> float:
+        n, k = self._lean.sizes.states, self._lean.sizes.series
+        # Generated code runs at about two points for each variable of a rule, four at a time.
+        variables = max((shape[0] for shape, *_ in self._rules), default=0)
+        operations = sum(self.likelihood.program.n_operations) * (1 + variables / 2)
+        return periods * (3e-7 + 1e-10 * (n + k) ** 3 + 2e-10 * operations)
+
+    def _run(self, parameters: Floats, rows: Floats) -> tuple[Floats, Floats, GaussianRecords]:
+        sizes = self._describing.sizes
+        functions, numbers, settings, theta, _ = self._description.problem(parameters, rows)
+        terms, workspace = recursion.forward(functions, numbers, settings, theta, rows)
+        if not np.isfinite(theta[: sizes.head]).all():
+            terms[:] = np.nan
+        return terms, workspace, recursion.lay_out.py_func(within(workspace), sizes, len(rows))
+
+    def _in_order(self, mean: Floats, cov: Floats) -> tuple[Floats, Floats]:
+        """The states' moments in every period, in the model's order and without padding."""
+        places = np.argsort(self._order)
+        return mean[:, 0, places], cov[:, places[:, None], places]
+
+    def _outputs(self, records: GaussianRecords, table: Table) -> list[Floats]:
+        """A stage's mean and covariance in every period."""
+        read, periods = self._describing.layout.read, len(records.mean)
+        return [read(records.stages, table[slot], periods) for slot in (stage.MEAN, stage.COV)]
+
+    def filter(self, parameters: Floats, rows: Floats) -> FilterPass:
+        terms, _, records = self._run(parameters, rows)
+        plan, k = self._describing, self._describing.sizes.series
+        observed_mean, observed_cov = self._outputs(records, plan.observation)
+        moments: Any = [
+            *self._in_order(records.mean, records.cov),
+            *self._in_order(*self._outputs(records, plan.transition)),
+            observed_mean[:, 0, :k].copy(),
+            observed_cov[..., :k].copy(),
+        ]
+        for moment in moments:
+            moment[np.isnan(terms)] = np.nan
+        return FilterPass(terms, *moments, outlives_failure=True)  # type: ignore[misc]
+
+    def smooth(
+        self, parameters: Floats, rows: Floats, draws: int, rng: np.random.Generator
+    ) -> SmoothPass:
+        terms, workspace, records = self._run(parameters, rows)
+        require_success(terms)
+        paths, scores = (
+            rng.standard_normal((len(rows), len(names), padded(draws + 1)))
+            for names in (self.model.states, self.model.observed)
+        )
+        paths[..., -1] = scores[..., -1] = 0
+        smoother.smooth(self._description.sizes, workspace, rows, paths, scores)
+        paths = paths[:, np.argsort(self._order)]
+        mean, cov = self._in_order(records.mean, records.cov)
+        mean += paths[..., -1]
+        return SmoothPass(mean, cov, mean + np.moveaxis(paths[..., :draws], -1, 0))
+
+    def last_states(
+        self, parameters: Floats, rows: Floats, draws: int, rng: np.random.Generator
+    ) -> Floats:
+        terms, _, records = self._run(parameters, rows)
+        require_success(terms)
+        (mean,), (cov,) = self._in_order(records.mean[-1:], records.cov[-1:])
+        return mean + rng.standard_normal((draws, len(mean))) @ root_of(cov, cov).T
