@@ -184,7 +184,7 @@ class _Likelihoods:
 
     def __init__(self, term: Term, exact: Filter) -> None:
         self._approximate, self._model = term.op.filter, term.op.model
-        self._rows, self._weights = term.rows(), term.weights()
+        self._rows, self._weights = term.data()
         has_correction = hasattr(exact, "bias_correction")
         self._exact = _changed(exact, bias_correction=False) if has_correction else exact
 

@@ -155,5 +155,5 @@ class Fit(Printable):
             raise ValueError(f"This fit has no normal approximation. {' '.join(self.problems)}")
         rng, shape = np.random.default_rng(random_seed), (draws, len(self._position))
         positions = normal_draws(rng, shape, self._position, self._position_cov)
-        values = np.array([self._space.values(position) for position in positions])
+        values = self._space.values(positions)
         return inference_data({"posterior": self._space.dataset(values[None])})

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import cloudpickle
@@ -15,6 +15,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ModelError
+from pymc_nlfilter.inference.density.translation import Untranslatable, compile_graphs
 from pymc_nlfilter.inference.graphs import filter_nodes, interpret
 
 # A larger `pm.Deterministic` is a path or a table, and no parameter.
@@ -83,8 +84,8 @@ class Space:
         self.__dict__.update(cloudpickle.loads(state))
 
     @functools.cached_property
-    def _constrain(self) -> Any:
-        return interpret(self.inputs, self._graphs)
+    def _constrain(self) -> Callable[[Floats], Floats]:
+        return self.function(self._graphs)
 
     @functools.cached_property
     def _unconstrain(self) -> Any:
@@ -97,8 +98,26 @@ class Space:
             for variable, (block, shape) in zip(self.inputs, self._blocks)
         ]
 
-    def values(self, position: Floats) -> Floats:
-        return flatten(self._constrain(*self.split(position)))
+    @property
+    def input_shapes(self) -> list[tuple[int, ...]]:
+        return [shape for _, shape in self._blocks]
+
+    def point(self, position: Floats) -> dict[str, np.ndarray]:
+        """A position as PyMC has it: by the names of the value variables."""
+        return {v.name: part for v, part in zip(self.inputs, self.split(position))}
+
+    def function(self, graphs: list[Any]) -> Callable[[Floats], Floats]:
+        """From positions, (count, coordinates), to the elements of graphs of `inputs`."""
+        try:
+            return compile_graphs(self.inputs, self.input_shapes, graphs)
+        except Untranslatable:
+            function = interpret(self.inputs, graphs)
+            return lambda many: np.array([flatten(function(*self.split(one))) for one in many])
+
+    def values(self, positions: Floats) -> Floats:
+        """The values, (..., labels), at positions, (..., coordinates)."""
+        values = self._constrain(positions.reshape(-1, positions.shape[-1]))
+        return values.reshape(*positions.shape[:-1], -1)
 
     def by_name(self, values: Floats) -> dict[str, Any]:
         """Cut the last axis of `values` into the variables. A scalar becomes a number."""

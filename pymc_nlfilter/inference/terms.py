@@ -1,11 +1,9 @@
 """A filter's term in a PyMC model, and copies of the model with another filter or other data."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
@@ -15,8 +13,9 @@ from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.filters.base import Filter
 from pymc_nlfilter.filters.op import FilterOp
-from pymc_nlfilter.inference.graphs import filter_nodes, interpret, observed_terms, require_filter
-from pymc_nlfilter.tracing.scalarize import is_random
+from pymc_nlfilter.inference.density.translation import Untranslatable
+from pymc_nlfilter.inference.density.weights import Weighing
+from pymc_nlfilter.inference.graphs import filter_nodes, observed_terms, rebuild, require_filter
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,24 +32,17 @@ class Term:
     def op(self) -> FilterOp:
         return self.node.op
 
-    def rows(self) -> Floats:
-        """The data as they are now."""
-        return interpret([], [self.node.inputs[1]])()[0]
-
-    def weights(self) -> Floats:
-        """How much each period counts: 1, unless the user scaled or dropped it."""
-        terms, ones = self.node.outputs[0], pt.ones(self.node.inputs[1].shape[:1], "float64")
-        weights = pt.grad(self.factor.sum(), terms)
-        # The weights are fixed if two made-up sets of terms give the same.
-        graphs = [_rebuild([weights], {terms: c * ones}).get(weights, weights) for c in (-1, -2)]
-        if not any(map(is_random, ancestors(graphs))):
-            first, second = interpret([], graphs)()
-            if (first == second).all():
-                return first
-        raise ModelError(
-            f"{self.variable.name} is not a fixed multiple of the filter's terms, so its "
-            "likelihood cannot be exchanged for another."
-        )
+    def data(self) -> tuple[Floats, Floats]:
+        """The rows as they are now, and how much each counts: 1, unless scaled or dropped."""
+        nodes = filter_nodes(self.factor)
+        try:
+            weighted = Weighing(self.factor.sum(), nodes)()
+        except Untranslatable:
+            raise ModelError(
+                f"{self.variable.name} is not a fixed multiple of the filter's terms, so its "
+                "likelihood cannot be exchanged for another."
+            ) from None
+        return weighted.rows[nodes.index(self.node)], weighted.weights[nodes.index(self.node)]
 
     def check_accepts(self, filter: Filter) -> None:
         """Refuse a filter that cannot take the place of this one."""
@@ -78,7 +70,7 @@ class Term:
 
     def with_rows(self, rows: SharedVariable) -> pm.Model:
         """A copy of the model in which this term is a potential that reads `rows`."""
-        factor = _rebuild([self.factor], {self.node.inputs[1]: rows})[self.factor]
+        factor = rebuild([self.factor], {self.node.inputs[1]: rows})[self.factor]
         copy = _copy(self.model, {}, without={self.variable, self.node.outputs[0]})
         pm.Potential(self.variable.name, factor, model=copy)
         data = {v for v in ancestors([self.node.inputs[1]]) if isinstance(v, SharedVariable)}
@@ -109,26 +101,12 @@ def find_term(model: pm.Model | None, name: str | None) -> Term:
     return Term(model, chosen[0], factors[chosen[0]], node)
 
 
-def _rebuild(graphs: Sequence[Variable], changes: dict[Variable, Variable]) -> dict[Any, Variable]:
-    """What becomes of each variable that `changes` reach.
-
-    Unlike PyTensor's `graph_replace` it lets a length change, and unlike its `clone_replace` it
-    keeps the variables that are not reached, by which the PyMC model knows its own.
-    """
-    changed = dict(changes)
-    for node in toposort(graphs, blockers=list(changes)):
-        if any(variable in changed for variable in node.inputs):
-            new = node.op.make_node(*(changed.get(v, v) for v in node.inputs))
-            changed = dict(zip(node.outputs, new.outputs)) | changed
-    return changed
-
-
 def _copy(model: pm.Model, changes: dict[Variable, Variable], without: Any = frozenset()) -> Any:
     """A model that shares all variables that `changes` do not reach, and lacks those `without`.
 
     `pm.Model.copy` refuses a model that has initial values.
     """
-    changed = _rebuild(list(model.named_vars.values()), changes)
+    changed = rebuild(list(model.named_vars.values()), changes)
     copy = pm.Model(model=None, check_bounds=model.check_bounds)
     for dim, labels in model.coords.items():
         copy.add_coord(dim, labels, length=model.dim_lengths[dim])

@@ -52,7 +52,7 @@ class Sampler:
     def _chain(self, centre: Floats, rng: np.random.Generator) -> tuple[list[Floats], int]:
         space = self.objective.space
         names = [variable.name for variable in space.inputs]
-        point = dict(zip(names, space.split(draw_start(self.objective, centre, rng).position)))
+        point = space.point(draw_start(self.objective, centre, rng).position)
         position = flatten(list(point.values()))
         mass = pm.step_methods.hmc.quadpotential.QuadPotentialDiagAdapt(
             len(position), position, np.ones(len(position)), 10, rng=rng.spawn(1)[0]

@@ -12,7 +12,9 @@ from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import DataError
 from pymc_nlfilter.filters.op import FilterOp
 from pymc_nlfilter.statespace.data import observations
+from pymc_nlfilter.statespace.data.containers import as_frame
 from pymc_nlfilter.statespace.data.tables import Table
+from pymc_nlfilter.statespace.data.times import dates_in
 
 
 def split(datasets: Any, n_series: int) -> tuple[pd.Index, list[Any]]:
@@ -35,8 +37,9 @@ def _named(datasets: Any, n_series: int) -> Iterable[tuple[Any, Any]]:
         return _windows(datasets)
     if isinstance(datasets, DataFrameGroupBy | SeriesGroupBy):
         return iter(datasets)
-    if isinstance(datasets, np.ndarray) and datasets.ndim == 2:
-        datasets = pd.DataFrame(datasets)
+    is_matrix = isinstance(datasets, np.ndarray) and datasets.ndim == 2
+    if is_matrix or hasattr(datasets, "collect_schema"):
+        datasets = as_frame(datasets, "datasets")
     if isinstance(datasets, pd.DataFrame):
         return _columns(datasets, n_series)
     if isinstance(datasets, Mapping):
@@ -71,6 +74,9 @@ def _windows(windows: Any) -> Iterable[tuple[Any, Any]]:
 
 
 def _columns(frame: pd.DataFrame, n_series: int) -> Iterable[tuple[Any, Any]]:
+    dated = [name for name, column in frame.items() if dates_in(column) is not None]
+    if dated:
+        frame = frame.set_index(dated[0])
     if n_series == 1:
         return frame.items()
     if frame.columns.nlevels == 1:

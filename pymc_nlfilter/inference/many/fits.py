@@ -108,6 +108,7 @@ class _Refit:
     def __call__(self, task: tuple[Floats, int]) -> records.Record:
         data, seed = task
         self._rows.set_value(data)
+        self.fitter.objective.read_data()
         if isinstance(self.fitter, Sampler):
             return records.of_posterior(self.fitter.objective, *self.fitter.sample(seed))
         return records.of_fit(self.fitter.fit(seed))

@@ -32,6 +32,12 @@ class Failure:
 
     @classmethod
     def of(cls, error: BaseException) -> "Failure":
+        """Raises instead if the error is Ctrl-C, which compiled code may have wrapped."""
+        cause: BaseException | None = error
+        while cause is not None:
+            if isinstance(cause, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            cause = cause.__cause__
         is_ours = isinstance(error, ModelError | DataError)
         return cls(str(error) if is_ours else f"{type(error).__name__}: {error}")
 
@@ -81,8 +87,10 @@ def _spread(job: Job, tasks: Sequence[Any], executor: Any) -> Iterator[tuple[int
                 batch = running.pop(future)
                 if (lost := future.exception()) is None:
                     yield from zip(batch, future.result())
-                elif len(batch) == 1:
-                    yield batch[0], Failure.of(lost)
+                    continue
+                failure = Failure.of(lost)
+                if len(batch) == 1:
+                    yield batch[0], failure
                 else:
                     # A task that kills its worker must not take its neighbours along.
                     waiting += [range(i, i + 1) for i in batch]

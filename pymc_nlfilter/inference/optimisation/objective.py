@@ -1,8 +1,9 @@
 """What a point estimate maximises, and the pieces of it that covariances need."""
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -12,7 +13,15 @@ from pytensor.graph.basic import Variable
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ModelError
-from pymc_nlfilter.inference.graphs import filter_nodes, interpret, observed_terms, require_filter
+from pymc_nlfilter.inference.density.circuit import Circuit
+from pymc_nlfilter.inference.density.translation import Untranslatable
+from pymc_nlfilter.inference.graphs import (
+    INTERPRETED,
+    filter_nodes,
+    interpret,
+    observed_terms,
+    require_filter,
+)
 from pymc_nlfilter.inference.optimisation.ascent import Point
 from pymc_nlfilter.inference.space import Space, flatten
 
@@ -24,8 +33,11 @@ class Objective:
     As in PyMC, the likelihood is the sum of the observed variables and the potentials.
     """
 
+    # How PyTensor evaluates a density that this package cannot compile.
+    _mode: ClassVar[Any] = INTERPRETED
+
     def __init__(self, model: pm.Model, uses_priors: bool) -> None:
-        self._model, self.uses_priors = model, uses_priors
+        self.model, self.uses_priors = model, uses_priors
         series = observed_terms(model)
         factors = [*series.values(), *model.potentials]
         require_filter(filter_nodes(*factors))
@@ -41,42 +53,68 @@ class Objective:
                     "filter, and check that fit with nlf.correct."
                 )
         self.space = Space(model)
-        self._loglik = pt.add(*(factor.sum() for factor in self._factors), 0.0)
+        self._loglik = _total(self._factors)
 
     @property
     def is_joint(self) -> bool:
         """Whether some filter has no terms by period."""
         return any(node.op.filter._is_joint for node in self.nodes)
 
-    def function(self, outputs: list[Variable]) -> Callable[[Floats], list[Any]]:
-        function = interpret(self.space.inputs, outputs)
+    def function(
+        self, outputs: list[Variable], mode: Any = INTERPRETED
+    ) -> Callable[[Floats], list[Any]]:
+        function = interpret(self.space.inputs, outputs, mode)
         return lambda position: function(*self.space.split(position))
 
     def _gradient(self, total: Variable, **options: Any) -> list[Variable]:
         return pt.grad(total, self.space.inputs, disconnected_inputs="ignore", **options)
 
     @functools.cached_property
-    def _value_and_gradient(self) -> Any:
-        model, total = self._model, self._loglik
+    def _priors(self) -> list[Variable]:
+        """The factors beside the likelihood."""
+        model = self.model
         if self.uses_priors:
-            total = total + rewrite_pregrad(model.logp(model.free_RVs, jacobian=False))
-        value = total
+            return model.logp(model.free_RVs, jacobian=False, sum=False)
         # A transform keeps its variable inside the prior's support. The others need a check.
         unguarded = [rv for rv in model.free_RVs if model.rvs_to_transforms[rv] is None]
-        if unguarded and not self.uses_priors:
-            value = pt.switch(rewrite_pregrad(model.logp(unguarded)) > -np.inf, total, -np.inf)
-        return self.function([value, *self._gradient(total)])
+        densities = rewrite_pregrad(model.logp(unguarded, sum=False)) if unguarded else []
+        return [pt.switch(density > -np.inf, 0.0, -np.inf) for density in densities]
+
+    @functools.cached_property
+    def circuit(self) -> Circuit | None:
+        """The density as this package's own machine code, if it can be had."""
+        factors = [*self._factors, *self._priors]
+        try:
+            return Circuit(self.space.inputs, self.space.input_shapes, factors)
+        except Untranslatable:
+            return None
+
+    @functools.cached_property
+    def _through_pytensor(self) -> Callable[[Floats], tuple[float, Floats]]:
+        total = _total([self._loglik, *(rewrite_pregrad(self._priors) if self._priors else [])])
+        function = self.function([total, *self._gradient(total)], self._mode)
+
+        def value_and_gradient(position: Floats) -> tuple[float, Floats]:
+            try:
+                value, *parts = function(position)
+            except np.linalg.LinAlgError:
+                # PyTensor 2 raises where PyTensor 3 returns NaN.
+                return -np.inf, position
+            gradient = flatten(parts)
+            return float(value) if np.isfinite(gradient).all() else -np.inf, gradient
+
+        return value_and_gradient
+
+    def read_data(self) -> None:
+        """Call this when the filters' data have changed."""
+        if self.circuit is not None:
+            self.circuit.read_data()
 
     def __call__(self, position: Floats) -> Point:
-        impossible = Point(position, -np.inf, np.zeros(len(position)))
-        try:
-            value, *parts = self._value_and_gradient(position)
-        except np.linalg.LinAlgError:
-            # PyTensor 2 raises where PyTensor 3 returns NaN.
-            return impossible
-        gradient = flatten(parts)
-        is_finite = np.isfinite(value) and np.isfinite(gradient).all()
-        return Point(position, float(value), gradient) if is_finite else impossible
+        value, gradient = (self.circuit or self._through_pytensor)(position)
+        if math.isfinite(value):
+            return Point(position, value, gradient)
+        return Point(position, -np.inf, np.zeros(len(position)))
 
     def weights(self, terms: Variable) -> Variable:
         """How much each of a filter's terms counts: 1, unless the user scaled or dropped it."""
@@ -112,10 +150,12 @@ class Objective:
     @functools.cached_property
     def log_jacobian(self) -> Callable[[Floats], float]:
         """The log determinant of the map from a position to the free variables."""
-        model = self._model
-        outputs = [model.logp(model.free_RVs, jacobian=flag) for flag in (True, False)]
-        function = self.function(outputs)
-        return lambda position: float(np.subtract(*function(position)))
+        model, logs = self.model, [pt.zeros(())]
+        for rv in model.free_RVs:
+            if (transform := model.rvs_to_transforms[rv]) is not None:
+                logs.append(transform.log_jac_det(model.rvs_to_values[rv], *rv.owner.inputs))
+        function = self.space.function(model.replace_rvs_by_values(logs))
+        return lambda position: float(function(position[None]).sum())
 
     def loglik(self, position: Floats) -> float:
         return float(sum(part.sum() for part in self.contributions(position)))
@@ -136,3 +176,7 @@ class Objective:
             count += (node.op.model.row.seen_in(rows).any(axis=1) & (weights != 0)).sum()
         others = self.contributions(position)[: self._n_others] if self._n_others else []
         return int(count + sum(part.size for part in others))
+
+
+def _total(factors: list[Variable]) -> Variable:
+    return pt.stack([factor.sum() for factor in factors]).sum()

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ModelError
+from pymc_nlfilter.filters.diagnosis import why_impossible
 from pymc_nlfilter.inference.fit import Fit
 from pymc_nlfilter.inference.optimisation.ascent import Point
 from pymc_nlfilter.inference.optimisation.objective import Objective
@@ -38,7 +39,9 @@ def draw_start(
             return point
     values = space.values(centre)[: space.n_free_values]
     where = ", ".join(f"{label} = {value:.4g}" for label, value in zip(space.labels, values))
+    cause = why_impossible(objective.model, space.point(centre))
     raise ModelError(
         f"The log density is -inf at {len(_RADII)} points around the start ({where}). "
+        f"{cause}{' ' * bool(cause)}"
         "Give start= values at which the data are possible."
     )

@@ -7,6 +7,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
@@ -39,6 +40,14 @@ def test_every_kind_of_collection():
             table = nlf.fit_many(datasets, method="map")
             assert table.index.tolist() == list(names)
             assert_allclose(table["mean"], modes(expected), rtol=1e-6)
+
+
+def test_a_polars_frame_with_its_dates_in_a_column():
+    frame = pl.DataFrame({"date": Y.index.astype(str).tolist(), "a": Y.values, "b": -Y.values})
+    with cases.unknown_mean(Y):
+        table, backwards = (nlf.fit_many(f, method="map") for f in (frame.lazy(), frame.reverse()))
+    assert table["mean"].to_dict() == pytest.approx(dict(zip("ab", modes([Y, -Y]))))
+    assert not backwards["converged"].any() and backwards["reason"].str.contains("order").all()
 
 
 def test_a_failure_is_a_row_and_the_model_is_unchanged():
@@ -127,6 +136,18 @@ def test_bad_requests():
         data = pm.Data("data", Y.values)
         pm.Potential("y", nlf.Kalman().loglik(noisy_ar(pm.Normal("mean", data.mean())), data))
         nlf.fit_many([Y])
+
+
+@pytest.mark.parametrize("threads", [0, 1])
+@pytest.mark.parametrize("is_wrapped", [False, True])
+def test_ctrl_c_ends_the_run(threads, is_wrapped):
+    def job(task):
+        if is_wrapped:
+            raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+        raise KeyboardInterrupt
+
+    with ThreadPoolExecutor(1) as pool, pytest.raises(KeyboardInterrupt):
+        workers.run(job, range(200), pool if threads else None, "")
 
 
 def test_a_worker_unpacks_the_job_once():
