@@ -7,16 +7,22 @@ refer to symbols by position, so no name from a file can reach generated code.
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_nlfilter.tracing.expression import PARAMETER, Exprs, symbols
+from pymc_nlfilter.dsge.locations import Location
+from pymc_nlfilter.tracing.expression import PARAMETER, Expr, Exprs, symbols
 
 Family = Literal["beta", "gamma", "normal", "inv_gamma1", "inv_gamma2", "uniform", "weibull"]
+_ABOUT_ESTIMATION = re.compile(
+    r"(estimation|options_|unit_root_vars|filter_initial_state|\w+_trends|\w+_calibration)\b", re.I
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +118,54 @@ class Skipped:
     text: str
 
 
+@dataclass(frozen=True)
+class Setting:
+    """An option of the estimation.
+
+    Attributes:
+        value: True for a bare name; else a bool, int, float or string, or a tuple of these for a
+            list in brackets. Dates and ranges are strings. None if only MATLAB could tell.
+        location: Where it was last set.
+        command: What set it: "estimation", "options_", or an earlier command such as
+            "stoch_simul", whose options Dynare keeps.
+    """
+
+    value: Any
+    location: Location
+    command: str = "estimation"
+
+
+@dataclass(frozen=True, eq=False)
+class EstimationSetup:
+    """What is in force at the first `estimation`, or at the end of a file that has none.
+
+    Attributes:
+        location: Where that command is; None if there is none.
+        options: Options by their names in lower case. Those set as `options_.a.b` are named "a.b".
+        observation_trends: The slope of each observed variable that has one, in terms of the
+            parameters after `calibration`.
+        filter_initial_state: Likewise the level before the first period, of some of `variables`.
+        values: The parameters that the file changes between its first `stoch_simul` and the
+            estimation, with their new values.
+        features: Whatever else would change the posterior, by its name, such as "irf_calibration".
+    """
+
+    location: Location | None = None
+    options: Mapping[str, Setting] = field(default_factory=dict)
+    observation_trends: Mapping[str, Expr] = field(default_factory=dict)
+    filter_initial_state: Mapping[str, Expr] = field(default_factory=dict)
+    values: Mapping[str, float] = field(default_factory=dict)
+    features: Mapping[str, Location] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Kink:
+    """A function or comparison of the variables that is not smooth, by its name in the file."""
+
+    name: str
+    location: Location
+
+
 @dataclass(frozen=True, eq=False)
 class Specification:
     """A model with one lead, one lag and current shocks only.
@@ -148,6 +202,11 @@ class Specification:
             others, direct or not. It keeps its value when they change.
         long_names: The `long_name` of each name that has one.
         skipped: The statements that were not carried out.
+        path: The file's absolute path. None for a string.
+        estimation: What the file says about its estimation, besides `estimated`.
+        kinks: Those in `equations`.
+        checks_steady_state: False after `steady(nocheck)` or `diffuse_filter`, which let variables
+            with a unit root drift.
     """
 
     source: str
@@ -171,6 +230,23 @@ class Specification:
     defined_from: Mapping[str, frozenset[str]]
     long_names: Mapping[str, str]
     skipped: tuple[Skipped, ...]
+    path: Path | None = None
+    estimation: EstimationSetup = field(default_factory=EstimationSetup)
+    kinks: tuple[Kink, ...] = ()
+    checks_steady_state: bool = True
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "estimation" not in state:
+            # An earlier version skipped these statements, and estimating without them is wrong.
+            features = {
+                f"{match[1]} (read by an earlier version: read the file again)": Location(
+                    line.file, line.line
+                )
+                for line in state["skipped"]
+                if (match := _ABOUT_ESTIMATION.match(line.text))
+            }
+            state = state | {"estimation": EstimationSetup(features=features)}
+        self.__dict__.update(state)
 
     @property
     def symbols(self) -> Symbols:

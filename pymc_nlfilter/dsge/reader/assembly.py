@@ -4,17 +4,21 @@ import os
 
 import numpy as np
 
+from pymc_nlfilter.dsge.locations import Location, ModFileError
 from pymc_nlfilter.dsge.reader.declarations import Declarations
 from pymc_nlfilter.dsge.reader.equations import Equation, model_equations, steady_state_assignments
 from pymc_nlfilter.dsge.reader.memory import Value
+from pymc_nlfilter.dsge.reader.options import settings_of
 from pymc_nlfilter.dsge.reader.parameters import Parameters
 from pymc_nlfilter.dsge.reader.script import Script
-from pymc_nlfilter.dsge.reader.source import Location, ModFileError, Source
+from pymc_nlfilter.dsge.reader.source import Source
 from pymc_nlfilter.dsge.reader.timing import Timing, shock_level
 from pymc_nlfilter.dsge.specification import Specification, Symbols
 from pymc_nlfilter.errors import warn
 from pymc_nlfilter.tracing.calculus import degree
 from pymc_nlfilter.tracing.expression import Exprs, substitute, symbols_in
+
+_LIFT_THE_CHECK = ("diffuse_filter", "steadystate.nocheck")
 
 
 def assemble(source: Source, has_steady_state: bool) -> Specification:
@@ -66,6 +70,9 @@ def assemble(source: Source, has_steady_state: bool) -> Specification:
     _require_every_variable(equations, symbols, declared)
     _check_linear_option(equations, symbols, declared)
 
+    estimation = script.notes.setup(parameters.later_values())
+    lifts_check = [estimation.options.get(name) for name in _LIFT_THE_CHECK]
+
     specification = Specification(
         source=source.name,
         variables=tuple(timing.variables),
@@ -88,6 +95,11 @@ def assemble(source: Source, has_steady_state: bool) -> Specification:
         defined_from=parameters.defined_from(assigned),
         long_names=declared.long_names,
         skipped=(*(block.as_skipped() for block in replaced), *script.skipped),
+        path=source.path and source.path.absolute(),
+        estimation=estimation,
+        kinks=tuple(dict.fromkeys(kink for equation in written for kink in equation.kinks)),
+        checks_steady_state=script.checks_steady_state
+        and not any(setting and setting.value for setting in lifts_check),
     )
     if not has_steady_state:  # The caller's function may set any parameter.
         _require_known_parameters(specification, parameters)
@@ -145,7 +157,7 @@ def _require_every_variable(equations: Exprs, symbols: Symbols, declared: Declar
 
 def _check_linear_option(equations: Exprs, symbols: Symbols, declared: Declarations) -> None:
     options = (*declared.models, *(s for s in declared.script if s.keyword == "model_options"))
-    claim = next((statement for statement in options if "linear" in statement.options()), None)
+    claim = next((statement for statement in options if "linear" in settings_of(statement)), None)
     variables = [symbols.lagged, symbols.current, symbols.leading, symbols.shocks]
     if claim is not None and degree(equations, variables) > 1:
         warn(f"{claim.locate()}: the model is declared linear but is not. It is read as nonlinear.")

@@ -6,8 +6,9 @@ from typing import Any
 
 from lark import Token
 
+from pymc_nlfilter.dsge.locations import Location
 from pymc_nlfilter.dsge.reader import keywords, limits
-from pymc_nlfilter.dsge.reader.source import Location, Source
+from pymc_nlfilter.dsge.reader.source import Source
 from pymc_nlfilter.dsge.reader.statements import Statement, split
 
 
@@ -32,6 +33,7 @@ class Declarations:
     """
 
     def __init__(self, source: Source) -> None:
+        self.source = source
         self.index: dict[str, dict[str, int]] = {k: {} for k in keywords.DECLARATIONS.values()}
         self.kinds: dict[str, str] = {}
         self.locations: dict[str, Location] = {}

@@ -9,10 +9,12 @@ from pymc_nlfilter.dsge.reader.declarations import Declarations, suggestion, tag
 from pymc_nlfilter.dsge.reader.expressions import Scope
 from pymc_nlfilter.dsge.reader.statements import Statement
 from pymc_nlfilter.dsge.reader.timing import Timing, shock_level
-from pymc_nlfilter.dsge.specification import Symbols
-from pymc_nlfilter.tracing.expression import ZERO, Expr
+from pymc_nlfilter.dsge.specification import Kink, Symbols
+from pymc_nlfilter.tracing.expression import POINT, ZERO, Expr, select
 
 _STAND_IN = "Pass a Python function as steady_state=, which then replaces the block."
+_KINKED_FUNCTIONS = ("max", "min", "abs", "sign", "floor", "ceil", "round")
+_SMOOTH_OPERATORS = ("+", "-", "*", "/", "^")
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Equation:
     residual: Expr
     statement: Statement
     tags: dict[str, str]
+    kinks: tuple[Kink, ...]
 
 
 def parameter_symbols(declared: Declarations) -> dict[str, Expr]:
@@ -35,12 +38,28 @@ class _ModelScope(Scope):
         self._declared, self._timing = declared, timing
         self._parameters = parameter_symbols(declared)
         self._locals: dict[str, Expr] = {}
+        # Those of each local, and of the statement that is being read.
+        self._local_kinks: dict[str, dict[Kink, None]] = {}
+        self._kinks: dict[Kink, None] = {}
+
+    def take_kinks(self) -> dict[Kink, None]:
+        kinks, self._kinks = self._kinks, {}
+        return kinks
+
+    def _kinked(self, token: Token, result: Expr) -> Expr:
+        if result.depends & POINT:
+            self._kinks[Kink(str(token), self.statement.locate(token))] = None
+        return result
+
+    def operate(self, symbol: Token, left: Expr, right: Expr) -> Expr:
+        result = super().operate(symbol, left, right)
+        return result if symbol[-1] in _SMOOTH_OPERATORS else self._kinked(symbol, result)
 
     def define(self, name: Token, value: Expr) -> None:
         if name in self._declared.kinds or name in self._locals:
             kind = self._declared.kinds.get(name, "local")
             raise self.statement.error(f"`{name}` is already a {kind}. Rename the local.", name)
-        self._locals[str(name)] = value
+        self._locals[str(name)], self._local_kinks[str(name)] = value, self.take_kinks()
 
     def _dated(self, name: Token, lead: int) -> Expr:
         kind = self._declared.kinds[name]
@@ -63,6 +82,7 @@ class _ModelScope(Scope):
     def name(self, name: Token) -> Expr:
         if name in self._declared.kinds:
             return self._dated(name, 0)
+        self._kinks |= self._local_kinks.get(name, {})
         return self._locals[name] if name in self._locals else super().name(name)
 
     def call(self, name: Token, arguments: list[Expr]) -> Expr:
@@ -76,7 +96,12 @@ class _ModelScope(Scope):
             return self._timing.steady(arguments[0])
         if name.lower() == "diff" and len(arguments) == 1:
             return arguments[0] - self._timing.shift(arguments[0], -1)
-        return super().call(name, arguments)
+        if name.lower() in ("max", "min") and len(arguments) == 2:
+            # At a tie, Dynare takes the derivatives of the second argument.
+            a, b = arguments
+            return self._kinked(name, select(a > b if name.lower() == "max" else a < b, a, b))
+        result = super().call(name, arguments)
+        return self._kinked(name, result) if name.lower() in _KINKED_FUNCTIONS else result
 
     def expectation(self, name: Token, arguments: list[Expr], operand: Expr) -> Expr:
         if name.lower() != "expectation":
@@ -108,7 +133,7 @@ def model_equations(declared: Declarations, timing: Timing) -> list[Equation]:
             scope.define(left, scope.build(right))
         else:
             residual = scope.build(left) - (ZERO if right is None else scope.build(right))
-            equations.append(Equation(residual, entry, tags))
+            equations.append(Equation(residual, entry, tags, tuple(scope.take_kinks())))
     return equations
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from pymc_nlfilter.dsge.reader.memory import Key, Memory
+from pymc_nlfilter.dsge.reader.options import settings_of
 from pymc_nlfilter.dsge.reader.shocks import noise_names
 from pymc_nlfilter.dsge.reader.statements import Statement
 from pymc_nlfilter.dsge.specification import Estimated, Family, Prior
@@ -85,7 +86,7 @@ def _line(entry: Statement, memory: Memory, key: Key, fields: list[Any]) -> Esti
 
 def read_estimated(block: Statement, memory: Memory, lines: dict[Key, Estimated]) -> None:
     """Apply one of the `estimated_params` blocks to `lines`."""
-    if "overwrite" in block.options():
+    if "overwrite" in settings_of(block):
         lines.clear()
     seen = set()
     for entry in block.entries:

@@ -100,6 +100,9 @@ class Scope:
             return self.unknown(name, f"`{name}` does not take {len(arguments)} argument(s).")
         return _FUNCTIONS[name.lower()](*arguments)
 
+    def operate(self, symbol: Token, left: Expr, right: Expr) -> Expr:
+        return _OPERATORS[symbol.lstrip(".")](left, right)
+
     def undefined_function(self, name: Token) -> str:
         return f"`{name}(...)` needs MATLAB, which is not run."
 
@@ -137,5 +140,5 @@ class Scope:
                 )
         value = parts[0]
         for symbol, operand in zip(parts[1::2], parts[2::2]):
-            value = _OPERATORS[symbol.lstrip(".")](value, operand)
+            value = self.operate(symbol, value, operand)
         return value

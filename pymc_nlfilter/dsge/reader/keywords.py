@@ -29,10 +29,6 @@ REFUSED_IN_FORCE = {
     "load_params_and_steady_state": (
         "Saved values are not loaded. Assign the parameters in the file, and use `initval`."
     ),
-    "observation_trends": (
-        "Trends in the observations are not supported. Remove the block and detrend the data, or "
-        "observe growth rates."
-    ),
     "heteroskedastic_shocks": (
         "Shocks whose size follows the calendar are not supported. Remove the block, or give the "
         "shock a stochastic volatility in the model."

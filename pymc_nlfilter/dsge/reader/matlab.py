@@ -8,9 +8,10 @@ import math
 import os
 import re
 
+from pymc_nlfilter.dsge.locations import ModFileError
 from pymc_nlfilter.dsge.reader import limits
 from pymc_nlfilter.dsge.reader.memory import Memory, Value
-from pymc_nlfilter.dsge.reader.source import ModFileError, read_text
+from pymc_nlfilter.dsge.reader.source import read_text
 from pymc_nlfilter.dsge.reader.statements import Statement
 from pymc_nlfilter.errors import warn
 
@@ -35,7 +36,7 @@ def _first_word(statement: Statement) -> str:
     return match[0] if match else ""
 
 
-def _evaluate(statement: Statement, memory: Memory, start: int, stop: int | None = None) -> Value:
+def evaluate(statement: Statement, memory: Memory, start: int, stop: int | None = None) -> Value:
     try:
         (tree,) = statement.parse("expression", start, stop)
     except ModFileError:  # Sound MATLAB, perhaps, but beyond a scalar formula.
@@ -46,7 +47,7 @@ def _evaluate(statement: Statement, memory: Memory, start: int, stop: int | None
 def _condition(statement: Statement, memory: Memory, keyword: str) -> bool | None:
     if any(_first_word(opening) in _LOOPS for opening in memory.openings):
         return None  # The answer may differ on a later turn.
-    number = _evaluate(statement, memory, len(keyword)).number
+    number = evaluate(statement, memory, len(keyword)).number
     return None if math.isnan(number) else number != 0
 
 
@@ -67,22 +68,22 @@ def follow_control(statement: Statement, memory: Memory) -> None:
 def carry_out(statement: Statement, memory: Memory, in_force: bool) -> bool:
     """Carry out a statement if it is simple enough, and say whether it was.
 
-    With `in_force`, one that would change the model in a way that is not followed is refused.
+    One that would change the model in a way that is not followed is refused. Past the first
+    simulation, where it is not `in_force`, nothing is warned of.
     """
     if setting := _SET_PARAMETER.fullmatch(statement.text):
         if setting[1] in memory.declared.index["parameter"]:
-            memory.set(("parameter", setting[1]), _evaluate(statement, memory, *setting.span(2)))
+            memory.set(("parameter", setting[1]), evaluate(statement, memory, *setting.span(2)))
             return True
-        if in_force:
-            raise statement.error(f"`{setting[1]}` is not a declared parameter.")
-    script = _script(statement) if in_force else None
-    if in_force and _CHANGES_MODEL.search(statement.text if script is None else script):
+        raise statement.error(f"`{setting[1]}` is not a declared parameter.")
+    script = script_of(statement)
+    if _CHANGES_MODEL.search(statement.text if script is None else script):
         raise statement.error(
             "This MATLAB changes parameters or shocks, and MATLAB is not run. Write "
             "`name = value;` or a `shocks` block, or remove it and pass the values as params=."
         )
     if target := _PLAIN_TARGET.match(statement.text):
-        value = _evaluate(statement, memory, target.end())
+        value = evaluate(statement, memory, target.end())
         memory.set(("matlab", target[1]), value)
         if statement.after_matlab and target[1] in memory.declared.index["parameter"] and in_force:
             _assign_after_matlab(statement, memory, target[1], value)
@@ -108,7 +109,7 @@ def _assign_after_matlab(statement: Statement, memory: Memory, name: str, value:
         )
 
 
-def _script(statement: Statement) -> str | None:
+def script_of(statement: Statement) -> str | None:
     """The text of the script beside the file that this statement runs, if it runs one."""
     path = statement.source.path
     if path is None or not _NAME.fullmatch(statement.text):

@@ -12,9 +12,9 @@ from dataclasses import dataclass, field, replace
 
 from lark import Token, Tree
 
+from pymc_nlfilter.dsge.locations import Location
 from pymc_nlfilter.dsge.reader.declarations import Declarations
 from pymc_nlfilter.dsge.reader.expressions import Scope
-from pymc_nlfilter.dsge.reader.source import Location
 from pymc_nlfilter.dsge.reader.statements import Statement
 from pymc_nlfilter.tracing.expression import Expr, constant
 

@@ -104,6 +104,20 @@ class Parameters:
             lines[name] = replace(line, name=name)
         return tuple(lines.values())
 
+    def later_values(self) -> dict[str, float]:
+        """The parameters that change after the first simulation. Others go to the `features`."""
+        script, changed = self._script, {}
+        for key, value in script.later_values.items():
+            old = script.values.get(key, Value(0.0))
+            if key[0] not in ("parameter", "stderr", "corr", "cov") or value is old:
+                continue
+            if key in self._names and value.doubt is None:
+                changed[self._names[key]] = value.number
+            elif value.number != old.number and key not in script.estimated:
+                place = value.doubt[0] if value.doubt else self._declared.locations[key[1]]
+                script.notes.features[f"the change to {' '.join(key)} after stoch_simul"] = place
+        return {name: new for name, new in changed.items() if new != self.values[name].number}
+
     def defined_from(self, recomputed: Container[str]) -> dict[str, frozenset[str]]:
         """The sources of each parameter that has some, other than those `recomputed` anyway."""
         sources = {name: value.sources - {name} for name, value in self.values.items()}

@@ -6,11 +6,21 @@ from typing import Any
 
 from lark import Lark, UnexpectedCharacters, UnexpectedToken
 
-from pymc_nlfilter.dsge.reader.source import Location
+from pymc_nlfilter.dsge.locations import Location
 
 _STARTS = {
     "macro": ["expression", "definition", "loop"],
-    "mod": ["expression", "names", "command", "assignment", "equation", "shock", "fields"],
+    "mod": [
+        "expression",
+        "names",
+        "command",
+        "assignment",
+        "equation",
+        "shock",
+        "fields",
+        "trend",
+        "dated",
+    ],
 }
 
 

@@ -2,15 +2,18 @@
 
 from collections.abc import Mapping
 
+from pymc_nlfilter.dsge.locations import Location, ModFileError
 from pymc_nlfilter.dsge.reader import keywords, matlab
 from pymc_nlfilter.dsge.reader.declarations import Declarations
 from pymc_nlfilter.dsge.reader.equations import parameter_symbols
 from pymc_nlfilter.dsge.reader.estimated import read_estimated
+from pymc_nlfilter.dsge.reader.estimation import EstimationNotes
 from pymc_nlfilter.dsge.reader.memory import Key, Memory, Value
+from pymc_nlfilter.dsge.reader.options import settings_of
 from pymc_nlfilter.dsge.reader.shocks import read_shocks
 from pymc_nlfilter.dsge.reader.statements import Statement
 from pymc_nlfilter.dsge.reader.timing import shock_level
-from pymc_nlfilter.dsge.specification import Estimated, Skipped
+from pymc_nlfilter.dsge.specification import Estimated, Setting, Skipped
 from pymc_nlfilter.errors import warn
 from pymc_nlfilter.tracing.expression import Expr, ancestry, apply, constant
 
@@ -25,7 +28,10 @@ class Script:
 
     Attributes:
         values: The calibration.
+        later_values: The calibration at the first `estimation`.
         estimated: The lines of `estimated_params`.
+        notes: What else the file says about the estimation.
+        checks_steady_state: False after `steady(nocheck)`.
         skipped: The statements that had no effect on any of these.
     """
 
@@ -35,31 +41,46 @@ class Script:
         self._in_force, self._estimation_seen = True, False
         self.values = self._memory.values
         self.estimated: dict[Key, Estimated] = {}
+        self.notes = EstimationNotes(self._memory)
+        self.checks_steady_state = True
         self.skipped: list[Skipped] = []
         for statement in declared.script:
             if statement.keyword == "matlab" and not self._estimation_seen:
                 matlab.follow_control(statement, self._memory)
             if self._estimation_seen or not self._memory.is_live or not self._run(statement):
                 self.skipped.append(statement.as_skipped())
+        self.later_values = self._memory.values if self._estimation_seen else self.values
 
     def _run(self, statement: Statement) -> bool:
         """Carry out a statement, and say whether it counts towards the model."""
-        keyword = statement.keyword
-        if keyword.startswith("estimated_params"):
+        if statement.keyword.startswith("estimated_params"):
             read_estimated(statement, self._memory, self.estimated)
             return True
+        self._estimation_seen = statement.keyword in _ESTIMATES
+        if self._in_force:
+            self.notes.take(statement)
+            return self._carry_out(statement)
+        # Past the first simulation, a statement that cannot be followed stops only the estimation.
+        try:
+            self.notes.take(statement)
+            self._carry_out(statement)
+        except ModFileError as error:
+            name = f"`{statement.as_skipped().text[:40]}` ({error.reason})"
+            self.notes.features[name] = Location(error.file, error.line, error.column)
+        return False
+
+    def _carry_out(self, statement: Statement) -> bool:
+        keyword = statement.keyword
         if keyword == "matlab":
-            return matlab.carry_out(statement, self._memory, self._in_force) and self._in_force
+            return matlab.carry_out(statement, self._memory, self._in_force)
         if keyword == "=":
             self._assign(statement)
-            return self._in_force
-        self._estimation_seen = keyword in _ESTIMATES
-        if not self._in_force:
-            return False
+            return True
         if keyword in keywords.REFUSED_IN_FORCE:
             raise statement.error(f"`{keyword}`: {keywords.REFUSED_IN_FORCE[keyword]}")
         if keyword == "shocks":
-            self.skipped += [entry.as_skipped() for entry in read_shocks(statement, self._memory)]
+            deterministic = read_shocks(statement, self._memory)
+            self.skipped += [entry.as_skipped() for entry in deterministic if self._in_force]
         elif keyword in ("initval", "endval"):
             self._initial_values(statement)
         elif keyword == "homotopy_setup":
@@ -97,13 +118,14 @@ class Script:
         if statement.keyword in keywords.BLOCKS | {"planner_objective", "model_local_variable"}:
             return
         # Parsing also catches a lost semicolon, which would hide the next statement.
-        options = statement.options()
+        options = settings_of(statement)
         for word in statement.parse_rest("command"):
             if word in keywords.BLOCKS and word not in self._declared.kinds:
                 raise statement.error(f"Syntax error: a semicolon must precede `{word}`.", word)
         if statement.keyword == "steady":
+            self.checks_steady_state &= "nocheck" not in options
             self._steady(statement)
-        elif statement.keyword in ("stoch_simul", *_ESTIMATES):
+        elif self._in_force and statement.keyword in ("stoch_simul", *_ESTIMATES):
             self._freeze(statement, options)
 
     def _steady(self, statement: Statement) -> None:
@@ -129,10 +151,10 @@ class Script:
             table = "parameter" if self._declared.kinds[name] == "parameter" else "level"
             self._memory.set((table, name), known[expression])
 
-    def _freeze(self, command: Statement, options: dict[str, str]) -> None:
+    def _freeze(self, command: Statement, options: dict[str, Setting]) -> None:
         if "partial_information" in options:
             raise command.error("Partial information is not supported. Remove the option.")
-        if "loglinear" in options:
+        if "loglinear" in options and command.keyword != "estimation":
             warn(
                 f"{command.locate()}: the option `loglinear` is not applied, so results and data "
                 "are in the variables' own units. To work in logs, add equations such as "

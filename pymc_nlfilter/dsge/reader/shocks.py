@@ -7,6 +7,7 @@ from lark import Token
 
 from pymc_nlfilter.dsge.reader.declarations import Declarations
 from pymc_nlfilter.dsge.reader.memory import Key, Memory, Value
+from pymc_nlfilter.dsge.reader.options import settings_of
 from pymc_nlfilter.dsge.reader.statements import Statement
 
 
@@ -64,7 +65,7 @@ def read_shocks(block: Statement, memory: Memory) -> list[Statement]:
         if key in given:
             raise entry.error(f"This block gives the same entry for `{name}` twice.")
         given[key] = value
-    _store(given, memory, overwrite="overwrite" in block.options())
+    _store(given, memory, overwrite="overwrite" in settings_of(block))
     return skipped
 
 

@@ -11,22 +11,23 @@ from collections.abc import Container, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from lark import Token, Tree
+from lark import Token
 
+from pymc_nlfilter.dsge.locations import Location, ModFileError
 from pymc_nlfilter.dsge.reader import keywords, limits
 from pymc_nlfilter.dsge.reader.parsing import parse
-from pymc_nlfilter.dsge.reader.source import Location, ModFileError, Source
+from pymc_nlfilter.dsge.reader.source import Source
 from pymc_nlfilter.dsge.specification import Skipped
 
-_COMMENT = r"(?://|%).*|/\*[\s\S]*?\*/"
+COMMENT = r"(?://|%).*|/\*[\s\S]*?\*/"
 # After an operand, a quote is MATLAB's transpose.
 _QUOTE = r"(?<![\w)\]}.'])'"
-_BLANK = re.compile(rf"(?:[\s;,]+|{_COMMENT})*+")
-_WORD = re.compile(rf"([A-Za-z_][A-Za-z0-9_]*)(?:(?:\s|{_COMMENT})*+(=)(?!=))?")
-_END = re.compile(rf"end(?:\s|{_COMMENT})*+;", re.IGNORECASE)
-_DYNARE_MARK = re.compile(rf"""{_COMMENT}|{_QUOTE}(?:[^']|'')*+'|"[^"]*"|\$[^$]*\$|/\*|[();]""")
+_BLANK = re.compile(rf"(?:[\s;,]+|{COMMENT})*+")
+_WORD = re.compile(rf"([A-Za-z_][A-Za-z0-9_]*)(?:(?:\s|{COMMENT})*+(=)(?!=))?")
+_END = re.compile(rf"end(?:\s|{COMMENT})*+;", re.IGNORECASE)
+_DYNARE_MARK = re.compile(rf"""{COMMENT}|{_QUOTE}(?:[^']|'')*+'|"[^"]*"|\$[^$]*\$|/\*|[();]""")
 _MATLAB_MARK = re.compile(
-    rf"""(?P<blank>{_COMMENT}|\#.*|\.\.\..*\n)|{_QUOTE}(?:[^'\n]|'')*+'|"[^"\n]*"|/\*|[][(){{}};,\n]"""
+    rf"""(?P<blank>{COMMENT}|\#.*|\.\.\..*\n)|{_QUOTE}(?:[^'\n]|'')*+'|"[^"\n]*"|/\*|[][(){{}};,\n]"""
 )
 
 
@@ -66,16 +67,6 @@ class Statement:
     def parse_rest(self, rule: str) -> list[Any]:
         """The parts of what follows the keyword."""
         return self.parse(rule, len(self.keyword))
-
-    def options(self) -> dict[str, str]:
-        """The options in brackets after the keyword, each with the first word of its value."""
-        first, *_ = self.parse_rest("command") or [None]
-        if not isinstance(first, Tree):
-            return {}
-        options = (
-            [w for w in option.children if isinstance(w, Token)] for option in first.children
-        )
-        return {words[0].lower(): "".join(words[1:2]) for words in options if words}
 
     def as_skipped(self) -> Skipped:
         location = self.locate()

@@ -10,8 +10,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from pymc_nlfilter.dsge.locations import Location
 from pymc_nlfilter.dsge.reader import limits
-from pymc_nlfilter.dsge.reader.source import Location
 from pymc_nlfilter.dsge.specification import Symbols
 from pymc_nlfilter.tracing.expression import (
     PARAMETER,

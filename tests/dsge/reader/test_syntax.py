@@ -134,7 +134,6 @@ def test_errors_give_line_and_column(text, line, column, message):
         ("model;\n[mcp='y > 0'] y = 1; end;", "Occasionally binding"),
         ("\nvarexo_det d;", "Deterministic shocks"),
         ("\nvar(deflator=A) x;", "stationary variables"),
-        ("\nobservation_trends; y (a); end;", "detrend the data"),
         ("\nload_params_and_steady_state('saved.txt');", "Assign the parameters"),
         ("external_function(name=mine);\nmodel; y = mine(a); end;", "External functions"),
         ("steady_state_model;\ny = fzero(a); end;", "steady_state="),

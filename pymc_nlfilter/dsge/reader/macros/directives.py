@@ -13,11 +13,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from pymc_nlfilter.dsge.locations import Location
 from pymc_nlfilter.dsge.reader import limits
 from pymc_nlfilter.dsge.reader.macros.expressions import Evaluator
 from pymc_nlfilter.dsge.reader.macros.values import MacroError, as_text, truth
 from pymc_nlfilter.dsge.reader.parsing import parse
-from pymc_nlfilter.dsge.reader.source import Location, Piece, Source, lines_of, read_text
+from pymc_nlfilter.dsge.reader.source import Piece, Source, lines_of, read_text
 from pymc_nlfilter.errors import warn
 
 _DIRECTIVE = re.compile(r"\s*@#\s*([A-Za-z]*)")

@@ -1,0 +1,145 @@
+"""What a file says about its estimation, other than the priors."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from lark import Token
+
+from pymc_nlfilter.dsge.locations import Location
+from pymc_nlfilter.dsge.reader import matlab
+from pymc_nlfilter.dsge.reader.equations import parameter_symbols
+from pymc_nlfilter.dsge.reader.expressions import Scope
+from pymc_nlfilter.dsge.reader.memory import Memory, Value
+from pymc_nlfilter.dsge.reader.options import quoted, settings_of
+from pymc_nlfilter.dsge.reader.statements import Statement
+from pymc_nlfilter.dsge.specification import EstimationSetup, Setting
+from pymc_nlfilter.tracing.expression import Expr, constant
+
+_FEATURES = ("irf_calibration", "moment_calibration", "deterministic_trends", "varexobs", "dsample")
+# The options that these commands leave in `options_`, where `estimation` finds them.
+_LASTING = {
+    "stoch_simul": ("loglinear", "qz_criterium"),
+    "calib_smoother": ("datafile", "first_obs", "prefilter", "loglinear", "diffuse_filter"),
+}
+_OPTION = re.compile(r"options_((?:\.\w+)*+)\s*(?:(=)|[({.].*=)(?!=)", re.DOTALL)
+# Dynare's other interface to data and priors: `data(file=...)`, `rho.prior(...)`.
+_OTHER_INTERFACE = re.compile(
+    r"(data(?=\s*\(\s*\w+\s*=))|(?:[\w.]+?|\[[^]]*]|(?:std|corr)\([^)]*\))\.(prior|subsamples)\b"
+)
+
+
+class _ParameterScope(Scope):
+    """Parameters stay symbols, since they may be estimated. Other names have their values."""
+
+    def __init__(self, statement: Statement, memory: Memory) -> None:
+        super().__init__(statement)
+        self._memory, self._parameters = memory, parameter_symbols(memory.declared)
+
+    def name(self, name: Token) -> Expr:
+        if name in self._parameters:
+            return self._parameters[name]
+        value = self._memory.values.get(("matlab", name))
+        return super().name(name) if value is None else constant(value.require(f"`{name}`"))
+
+
+class EstimationNotes:
+    """Collects the `EstimationSetup` from the statements up to the first `estimation`.
+
+    Attributes:
+        features: What would change the posterior and is not followed, by name.
+    """
+
+    def __init__(self, memory: Memory) -> None:
+        self._memory = memory
+        self._location: Location | None = None
+        self._options: dict[str, Setting] = {}
+        self._trends: dict[str, Expr] = {}
+        self._initial: dict[str, Expr] = {}
+        self.features: dict[str, Location] = {}
+
+    def take(self, statement: Statement) -> None:
+        """Note a statement, if it bears on the estimation."""
+        keyword = statement.keyword
+        if keyword == "matlab":
+            self._matlab(statement)
+        elif keyword in _FEATURES:
+            self.features.setdefault(keyword, statement.locate())
+        elif keyword == "observation_trends":
+            self._trends = dict(map(self._trend, statement.entries))
+        elif keyword == "filter_initial_state":
+            self._initial = dict(map(self._initial_level, statement.entries))
+        elif keyword == "unit_root_vars":
+            self._set("diffuse_filter", Setting(True, statement.locate(), keyword))
+        elif keyword == "estimation" or keyword in _LASTING:
+            for name, setting in settings_of(statement).items():
+                if keyword == "estimation" or name in _LASTING[keyword]:
+                    self._set(name, setting)
+            if keyword == "estimation":
+                self._location = statement.locate()
+
+    def _set(self, name: str, setting: Setting) -> None:
+        self._options[name] = setting
+        # The memory will doubt this mark if it was set in a branch that may not have run.
+        self._memory.set(("option", name), Value(0.0))
+
+    def _matlab(self, statement: Statement) -> None:
+        location = statement.locate()
+        if match := _OPTION.match(statement.text):
+            if not match[1]:
+                self.features.setdefault("an assignment to options_", location)
+                return
+            value = self._value(statement, match.end()) if match[2] else None
+            self._set(match[1][1:].lower(), Setting(value, location, "options_"))
+        elif match := _OTHER_INTERFACE.match(statement.text):
+            self.features.setdefault(f"the {match[1] or match[2]} statement", location)
+        elif re.search(r"^\s*options_\.[\w.]+\s*=", matlab.script_of(statement) or "", re.M):
+            self.features.setdefault(f"the options_ set by {statement.text}.m", location)
+
+    def _value(self, statement: Statement, start: int) -> Any:
+        text = statement.text[start:].strip()
+        if (string := quoted(text)) is not None:
+            return string
+        if text == "[]":
+            return ()
+        value = matlab.evaluate(statement, self._memory, start)
+        if value.doubt is not None:
+            return None
+        return int(value.number) if value.number.is_integer() else value.number
+
+    def _trend(self, entry: Statement) -> tuple[str, Expr]:
+        token, tree = entry.parse("trend")
+        name = self._memory.declared.require(entry, token, "variable")
+        if name not in self._memory.declared.observed:
+            raise entry.error(f"`{name}` is given a trend, so it must be listed in `varobs`.")
+        return name, _ParameterScope(entry, self._memory).build(tree)
+
+    def _initial_level(self, entry: Statement) -> tuple[str, Expr]:
+        token, period, tree = entry.parse("dated")
+        name = self._memory.declared.require(entry, token, "variable", "shock")
+        scope = _ParameterScope(entry, self._memory)
+        lead = scope.build(period)
+        if not lead.is_constant or lead.value > 0 or lead.value % 1 != 0:
+            raise entry.error(f"Write `{name}(0) = ...`, or `{name}(-1)` for the period before.")
+        if lead.value or self._memory.declared.kinds[name] == "shock":
+            name = f"{name}({int(lead.value):+d})"  # As `Timing` names the auxiliary variable.
+        return name, scope.build(tree)
+
+    def setup(self, values: Mapping[str, float]) -> EstimationSetup:
+        """All that was noted. `values` are the parameters that changed after a simulation."""
+        options = {
+            name: replace(setting, value=None)
+            if self._memory.values["option", name].doubt
+            else setting
+            for name, setting in self._options.items()
+        }
+        features = dict(self.features)
+        if path := self._memory.declared.source.path:
+            restrictions = path.with_name(f"{path.stem}_prior_restrictions.m")
+            if os.path.isfile(restrictions):
+                features[restrictions.name] = Location(str(restrictions))
+        return EstimationSetup(
+            self._location, options, self._trends, self._initial, values, features
+        )
