@@ -1,7 +1,6 @@
 """`QKF`: the quadratic Kalman filter of Monfort, Renne and Roussellet (2014)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -16,12 +15,12 @@ from pymc_nlfilter.filters.engine import (
 )
 from pymc_nlfilter.filters.gaussian.filter import GaussianFilter
 from pymc_nlfilter.filters.gaussian.rules import Rule, Transform, linearization
-from pymc_nlfilter.filters.qkf.kernels import recursion
-from pymc_nlfilter.filters.qkf.passes import Pass
-from pymc_nlfilter.filters.qkf.system import AugmentedSystem, blocks_of, structure_refusal
+from pymc_nlfilter.filters.qkf.blocks import blocks_of, structure_refusal
+from pymc_nlfilter.filters.qkf.kernels import layout, recursion
+from pymc_nlfilter.filters.qkf.passes import QkfPass
+from pymc_nlfilter.filters.qkf.system import AugmentedSystem
 from pymc_nlfilter.kernels.spectra import root_of
-from pymc_nlfilter.statespace.data.observations import Data
-from pymc_nlfilter.statespace.model import Model
+from pymc_nlfilter.native.workspace import measuring, used
 from pymc_nlfilter.statespace.traced import TracedModel
 
 _LARGEST_AUGMENTED_STATE = 300
@@ -35,7 +34,7 @@ class QKF(GaussianFilter):
     It takes a `LinearQuadratic` model, or a `StateSpace` with a linear transition and a quadratic
     observation, and follows Monfort, Renne and Roussellet (2014). `state_cov` is then the implied
     covariance, so `state_cov + outer(state_mean, state_mean)` is their estimate of the products.
-    The filter keeps it positive semidefinite. Their smoother does not, and neither does `smooth`.
+    Their correction keeps it positive semidefinite, in `filter` and in `smooth`.
     It also takes a pruned second-order system, such as a DSGE model's, in which some states are
     linear and the others are quadratic in those and in the shocks (Kollmann, 2015).
     The likelihood is a Gaussian quasi-likelihood. There are no settings.
@@ -66,45 +65,54 @@ class QKF(GaussianFilter):
         """With nothing quadratic there are no products to carry, and this is Kalman's filter."""
         return super()._build(model) if blocks_of(model).is_linear else _QuadraticEngine(model)
 
-    def _bind(
-        self, ssm: Model, y: Any, inputs: Any, *, for_results: bool = False
-    ) -> tuple[TracedModel, Data, Engine]:
-        model, data, engine = super()._bind(ssm, y, inputs, for_results=for_results)
-        needed = engine.bytes_for(len(data.rows)) if isinstance(engine, _QuadraticEngine) else 0
+    def _require_room(self, periods: int, needed: int, remedy: str = "") -> None:
+        remedy += "EKF(order=2) or CDKF, which do not carry the products of the states, or "
         if needed > _MOST_BYTES:
             raise UnsupportedModelError(
-                f"{self} would need {needed / 1e9:.1f} GB for {len(data.rows):,} periods of this "
-                f"model, above its limit of {_MOST_BYTES / 1e9:.0f} GB. Use a shorter sample, or "
-                "EKF(order=2) or CDKF, which do not carry the products of the states."
+                f"{self} would need {needed / 1e9:.1f} GB for {periods:,} periods of this model, "
+                f"above its limit of {_MOST_BYTES / 1e9:.0f} GB. Use {remedy}a shorter sample."
             )
-        return model, data, engine
+        super()._require_room(periods, needed, remedy)
+
+
+def _corrected(cov: Floats) -> Floats:
+    """The filter's own correction: negative eigenvalues are raised to zero."""
+    values, vectors = np.linalg.eigh(cov)
+    roots = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+    return np.where(values[:, :1, None] < 0, roots @ roots.mT, cov)
 
 
 class _QuadraticEngine(Engine):
     def __init__(self, model: TracedModel) -> None:
         self.model, system = model, AugmentedSystem(model)
-        self._is_implied, self._places = system.is_implied, np.argsort(system.order)
-        counts = system.size, system.n_first, system.n_second, len(model.observed)
-        sizes = [*counts, *system.table_heights, False]
+        self._sizes, self._places = system.sizes, np.argsort(system.order)
+        # Whether the covariance of f is read from the estimate of f f', or from that of z.
+        self._is_implied = not system.sizes.second
         self.likelihood = CompiledFunction(
-            recursion.forward, recursion.adjoint, system.program(), sizes
+            recursion.forward, recursion.adjoint, system.program(), system.sizes
         )
 
-    def bytes_for(self, periods: int) -> int:
-        return 8 * recursion.layout(self.likelihood.sizes, periods)[-1, 0]
+    def bytes_for(self, periods: int, for_results: bool = False) -> int:
+        room, sizes = measuring(), self._sizes._replace(is_detailed=for_results)
+        layout.lay_out_records.py_func(room, sizes, periods)
+        # The smoother holds about as much again as the run that it reads.
+        return 8 * used(room) * (2 if for_results else 1)
 
-    def _moments(self, run: Pass, mean: Floats, cov: Floats) -> tuple[Floats, Floats]:
+    def cost(self, periods: int) -> float:
+        size, m = self._sizes.size, self._sizes.series
+        return periods * (1e-6 + 1e-9 * size * size + 1e-10 * (size + m) ** 3)
+
+    def _moments(self, run: QkfPass, mean: Floats, cov: Floats) -> tuple[Floats, Floats]:
         """The states' mean and covariance, from those of the augmented state."""
         places, n = self._places, len(self._places)
         if self._is_implied:
             i, j = np.tril_indices(n)
             cov = np.empty((len(mean), n, n))
             cov[:, i, j] = cov[:, j, i] = mean[:, n:] - mean[:, i] * mean[:, j]
-        origin = run.theta[: self.likelihood.program.n_head][-n:]
-        return origin + mean[:, places], cov[:, places[:, None], places]
+        return run.origin + mean[:, places], cov[:, places[:, None], places]
 
     def filter(self, parameters: Floats, rows: Floats) -> FilterPass:
-        run = Pass(self.likelihood, parameters, rows)
+        run = QkfPass(self.likelihood, parameters, rows)
         return FilterPass(
             run.terms,
             *self._moments(run, run.mean, run.cov),
@@ -116,16 +124,17 @@ class _QuadraticEngine(Engine):
     def smooth(
         self, parameters: Floats, rows: Floats, draws: int, rng: np.random.Generator
     ) -> SmoothPass:
-        run = Pass(self.likelihood, parameters, rows)
+        run = QkfPass(self.likelihood, parameters, rows)
         require_success(run.terms)
         cov = run.cov if self._is_implied else run.smoothed_cov()
         mean, cov = self._moments(run, run.smoothed_mean(), cov)
-        return SmoothPass(mean, cov, mean + run.smoothing_errors(draws, rng, self._places))
+        paths = mean + run.smoothing_errors(draws, rng, self._places)
+        return SmoothPass(mean, _corrected(cov) if self._is_implied else cov, paths)
 
     def last_states(
         self, parameters: Floats, rows: Floats, draws: int, rng: np.random.Generator
     ) -> Floats:
-        run = Pass(self.likelihood, parameters, rows)
+        run = QkfPass(self.likelihood, parameters, rows)
         require_success(run.terms)
         (mean,), (cov,) = self._moments(run, run.mean[-1:], run.cov[-1:])
         _, (prior,) = self._moments(run, run.predicted_mean[-1:], run.predicted_cov[-1:])

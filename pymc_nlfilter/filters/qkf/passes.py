@@ -14,9 +14,10 @@ import numpy as np
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.filters.engine import first_failure
-from pymc_nlfilter.filters.qkf.kernels import recursion
+from pymc_nlfilter.filters.qkf.kernels import layout, recursion
 from pymc_nlfilter.kernels.spectra import root_of, spectrum_of
 from pymc_nlfilter.native.simd import padded
+from pymc_nlfilter.native.workspace import named, within
 
 # An eigenvalue of a correlation matrix that is below this has too few digits to be inverted.
 _NO_VARIANCE = 1e-11
@@ -31,59 +32,56 @@ def _solve(cov: Floats, columns: Floats) -> Floats:
     return vectors @ (vectors.mT @ (columns / unit) / values) / unit
 
 
-class Pass:
+class QkfPass:
     """The moments of the augmented state, time first. From a failure on they are NaN."""
 
     def __init__(self, likelihood: CompiledFunction, parameters: Floats, rows: Floats) -> None:
-        functions, sizes, settings, self.theta, _ = likelihood.problem(parameters, rows)
-        sizes = np.r_[sizes[: recursion.IS_DETAILED], True]
-        self._problem = functions, sizes, settings, self.theta, rows
-        self.terms, self._workspace = recursion.forward(*self._problem)
-        self._layout, self._failure = recursion.layout(sizes, len(rows)), first_failure(self.terms)
-        self._is_corrected = not sizes[recursion.SECOND]
-        size, m = sizes[recursion.SIZE], sizes[recursion.SERIES]
-        self.predicted_mean, self.mean = self._record(recursion.MEANS, 2, size).swapaxes(0, 1)
-        self.predicted_cov = self._record(recursion.PREDICTED, size, size)
-        self.cov = self._record(recursion.FILTERED, size, size)
-        self.observed_cov = self._record(recursion.VARIANCE, m, m)
-        expected = self._record(recursion.EXPECTED, 1, m + m * m)[:, 0]
-        self.observed_mean, self._obs_noise = expected[:, :m], expected[:, m:].reshape(-1, m, m)
-        # Cov(z[t], z[t+1]), the gain K, the inverse of S, and that times the prediction error.
-        self._cross = self._record(recursion.CROSS, size, size)[1:]
-        solved = self._record(recursion.SOLVED, m, padded(size) + m + 1)
+        functions, numbers, settings, theta, _ = likelihood.problem(parameters, rows)
+        sizes = named(layout.QkfSizes, numbers)._replace(is_detailed=True)
+        self.terms, workspace = recursion.forward(functions, np.array(sizes), settings, theta, rows)
+        records = layout.lay_out_records.py_func(within(workspace), sizes, len(rows))
+        if (failure := first_failure(self.terms)) is not None:
+            for record in records:
+                record[failure:] = np.nan
+        size, m, self._is_corrected = sizes.size, sizes.series, not sizes.second
+        start = layout.lay_out_start.py_func(within(theta), sizes)
+        self.origin = start.origin[0, : sizes.first + sizes.second]
+        self.predicted_mean = records.predicted_mean[:, 0, :size]
+        self.predicted_cov = records.predicted_cov[..., :size]
+        self.mean, self.cov = records.mean[:, 0, :size], records.cov[..., :size]
+        self.observed_mean = records.observed_mean[:, 0, :m]
+        self.observed_cov = records.observed_cov[..., :m]
+        self._obs_noise = records.observed_noise[..., :m]
+        # F[t+1], B[t] and Cov(z[t], z[t+1]).
+        self._transition = records.transition[1:, :, :size]
+        self._design, self._cross = records.design[..., :size], records.cross[1:, :, :size].mT
+        # The gain K, the inverse of S, and that times the prediction error.
+        solved = records.solved[..., : padded(size) + m + 1]
         self._gain, self._precision = solved[..., :size].mT, solved[..., -m - 1 : -1]
         self._score = solved[..., -1:]
 
-    def _record(self, which: int, height: int, width: int) -> Floats:
-        values = recursion.record(self._workspace, self._layout, which)[:, :height, :width]
-        if self._failure is not None:
-            values[self._failure :] = np.nan
-        return values
-
     @functools.cached_property
-    def _matrices(self) -> tuple[Floats, Floats, Floats]:
-        """F[t+1], B[t], and F[t+1] (I - K[t] B[t]), which carries a prediction's error forward."""
-        size = self.mean.shape[1]
-        transition, design = (part[..., :size] for part in recursion.matrices(*self._problem))
-        return transition[1:], design, transition[1:] @ (np.eye(size) - self._gain @ design)[:-1]
+    def _carry(self) -> Floats:
+        """F[t+1] (I - K[t] B[t]), which carries a prediction's error forward."""
+        return self._transition @ (np.eye(self.mean.shape[1]) - self._gain @ self._design)[:-1]
 
     def _hindsight(self, news: Floats) -> Floats:
         """Smoothed less filtered states, from each period's share of r, which it overwrites."""
-        carry = self._matrices[2].mT
+        carry = self._carry.mT
         for t in range(len(carry) - 1, 0, -1):
             news[t] += carry[t] @ news[t + 1]
         news[:-1], news[-1] = self._cross @ news[1:], 0
         return news
 
     def smoothed_mean(self) -> Floats:
-        news = self._matrices[1].mT @ self._score
+        news = self._design.mT @ self._score
         if self._is_corrected:
             corrections = (self.mean - self.predicted_mean)[..., None] - self.predicted_cov @ news
             news += _solve(self.predicted_cov, corrections)
         return self.mean + self._hindsight(news)[..., 0]
 
     def smoothed_cov(self) -> Floats:
-        _, design, carry = self._matrices
+        design, carry = self._design, self._carry
         information, cov = design.mT @ self._precision @ design, self.cov.copy()
         for t in range(len(carry) - 1, 0, -1):
             information[t] += carry[t].T @ information[t + 1] @ carry[t]
@@ -96,7 +94,7 @@ class Pass:
         result = np.empty((draws, periods, len(kept)))
         if not draws:
             return result
-        transition, design, carry = self._matrices
+        transition, design, carry = self._transition, self._design, self._carry
         noise = self.predicted_cov.copy()
         noise[1:] -= transition @ self._cross
         root, obs_root = root_of(noise, self.predicted_cov), root_of(*[self._obs_noise] * 2)

@@ -52,7 +52,7 @@ class Request:
         return range(2 + first % 2, last + 1, 2)
 
 
-class Expansion:
+class TaylorExpansion:
     """The terms of degree two and more, if they have at most `most` monomials."""
 
     def __init__(self, request: Request, merge_sums: bool, most: float = math.inf) -> None:
@@ -85,16 +85,16 @@ class Expansion:
         return set().union(*parts)
 
 
-def expand(request: Request) -> Expansion:
+def expand(request: Request) -> TaylorExpansion:
     """In the variables themselves or in their linear combinations, whichever needs fewer terms."""
     try:
-        merged = Expansion(request, merge_sums=True)
+        merged = TaylorExpansion(request, merge_sums=True)
     except TooLarge:
-        return Expansion(request, merge_sums=False)
+        return TaylorExpansion(request, merge_sums=False)
     if all(variable in request.centre for variable in merged.variables.values()):
         return merged
     try:
-        return Expansion(request, merge_sums=False, most=merged.size)
+        return TaylorExpansion(request, merge_sums=False, most=merged.size)
     except TooLarge:
         return merged
 
@@ -102,7 +102,7 @@ def expand(request: Request) -> Expansion:
 class _Moments:
     """Central moments of an expansion's variables, given the covariance of the original ones."""
 
-    def __init__(self, expansion: Expansion, cov: Exprs) -> None:
+    def __init__(self, expansion: TaylorExpansion, cov: Exprs) -> None:
         self._tape = tape = expansion.series.tape
         rows = _jacobian(expansion, expansion.variables.values())
         self.loadings = dict(zip(expansion.variables, rows))
@@ -138,7 +138,7 @@ class Regression:
     triangular: `pairs` lists, row by row, the column and the slot of each element that is not zero.
     """
 
-    def __init__(self, expansion: Expansion, cov: Exprs) -> None:
+    def __init__(self, expansion: TaylorExpansion, cov: Exprs) -> None:
         request, series = expansion.request, expansion.series
         self._expansion, self._moments = expansion, _Moments(expansion, cov)
         self.tape = tape = series.tape
@@ -218,7 +218,7 @@ class Regression:
             self._add_row(linear, {self._add_row(column, {}): self._scaled(-1, UNIT)})
 
 
-def _jacobian(expansion: Expansion, outputs: Iterable[Expr]) -> list[list[Slot]]:
+def _jacobian(expansion: TaylorExpansion, outputs: Iterable[Expr]) -> list[list[Slot]]:
     rows = jacobian(list(outputs), list(expansion.request.centre))
     return [[expansion.series.value(entry) for entry in row] for row in rows]
 

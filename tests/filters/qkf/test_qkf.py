@@ -58,7 +58,11 @@ def test_filter_and_smoother_match_the_paper(n, m):
     mean, cov = paper.implied_moments(paper.section_3_6(run, n)[0], n)
     smoothed = QKF.smooth(ssm, y, draws=0)
     assert_allclose(smoothed["state_mean"], mean, atol=1e-9)
-    assert_allclose(smoothed["state_cov"], cov, atol=1e-9)
+    values, vectors = np.linalg.eigh(cov)
+    assert values.min() < -1e-3
+    corrected = vectors * np.maximum(values, 0)[:, None] @ vectors.mT
+    assert_allclose(smoothed["state_cov"], corrected, atol=1e-9)
+    assert np.linalg.eigvalsh(smoothed["state_cov"]).min() > -1e-14
 
 
 def varying(arrays, u, y_prev, seen_prev):

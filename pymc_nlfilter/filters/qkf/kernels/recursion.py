@@ -1,266 +1,229 @@
 """The quadratic Kalman filter: a Kalman filter on z = (s, f, vech f f'), whose noise depends on z.
 
-The transition F and the design B are never formed. They are model functions that map a column to
-a column, so F P F' is two calls with a transpose between them. The noise is H + H', where H comes
-from two functions that turn a column of a *table* into a column of H: one serves all columns, the
-other adds a *border* to those of `s`. `filters.qkf.system` writes the functions.
-
-`theta` starts with the first period's mean, first table and border. Covariances are padded with
-zeros on both axes. The adjoint carries twice the cotangent of each covariance, because for
-symmetric P and D the gradient of D * F P F' in F is twice that of its last product alone.
+Each period is a `prediction` and an `update`, on the arrays that `layout` names. The model's arrays
+are read once, or in every period if they depend on the data. The adjoint sums their cotangents for
+as long as they last.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numba import carray
 
 from pymc_nlfilter.array_types import Floats, Integers
-from pymc_nlfilter.filters.qkf.kernels import steps
-from pymc_nlfilter.kernels import squares
-from pymc_nlfilter.native.calls import evaluate, pointer, pull_back
+from pymc_nlfilter.filters.qkf.kernels import layout, prediction, products, update
+from pymc_nlfilter.filters.qkf.kernels.layout import QkfFunctions, QkfRecords, QkfSizes
+from pymc_nlfilter.kernels import dense
+from pymc_nlfilter.native.calls import evaluate, pull_back
 from pymc_nlfilter.native.jit import allocating, inline, kernel
 from pymc_nlfilter.native.prefetching import prefetch
-from pymc_nlfilter.native.simd import load, padded, store
-from pymc_nlfilter.native.vector_math import LANES
-
-# Places in `sizes`: the lengths of z, f, s and y, the tables' heights, and whether to record the
-# moments that only the results need.
-SIZE, FIRST, SECOND, SERIES, FIRST_TABLE, SECOND_TABLE, IS_DETAILED = range(7)
-# The functions: F, F', the next mean with the tables, the noise, the border, B, and E y with the
-# covariance of its noise.
-_PROPAGATE, _TRANSPOSED, _ADVANCE, _NOISE, _BORDER, _MEASURE, _OBSERVE = range(7)
-# The records, each (periods, rows, columns). MEANS has the predicted z, and then the filtered z
-# followed by the covariance of f. CROSS is Cov(z[t-1], z[t]), and LOADINGS is Cov(z, y).
-MEANS, PREDICTED, CROSS, _LOADINGS, SOLVED, _SPECTRUM, FILTERED, EXPECTED, VARIANCE = range(9)
-
-
-def layout(sizes: Integers, periods: int) -> Integers:
-    """For each record its start and its shape, and then the end of the workspace."""
-    n, m, wide = sizes[FIRST], sizes[SERIES], padded(sizes[SIZE])
-    clipped, kept = 0 if sizes[SECOND] else n, periods if sizes[IS_DETAILED] else 1
-    shapes = (
-        (periods, 2, wide + padded(n * n)),
-        (periods, wide, wide),
-        (periods, wide, wide),
-        (periods, wide, padded(m)),
-        (periods, m, wide + padded(m + 1)),
-        (periods, clipped + 1, padded(clipped)),
-        (kept, wide, wide),
-        (kept, 1, padded(m + m * m)),
-        (kept, m, padded(m)),
-    )
-    table = np.zeros((len(shapes) + 1, 4), np.int64)
-    for i, (count, height, width) in enumerate(shapes):
-        table[i, 1], table[i, 2], table[i, 3] = count, height, width
-        table[i + 1, 0] = table[i, 0] + count * height * width
-    return table
+from pymc_nlfilter.native.simd import padded
+from pymc_nlfilter.native.workspace import (
+    Room,
+    allocate,
+    measuring,
+    named,
+    release,
+    take,
+    used,
+    within,
+)
 
 
-_layout = allocating(layout)
-
-
-def record(workspace: Floats, table: Integers, which: int) -> Floats:
-    shape = table[which, 1], table[which, 2], table[which, 3]
-    return workspace[table[which, 0] : table[which + 1, 0]].reshape(shape)
-
-
-@allocating
-def _ahead(sizes: Integers) -> tuple[Floats, Floats, Floats, Floats]:
-    """Room for the results of `_ADVANCE`, views of its two tables, and room for the border."""
-    wide, narrow = padded(sizes[SIZE]), padded(sizes[SECOND])
-    middle = wide * (1 + sizes[FIRST_TABLE])
-    ahead = np.zeros(middle + sizes[SECOND_TABLE] * narrow)
-    first = carray(pointer(ahead, wide), (sizes[FIRST_TABLE], wide), np.float64)
-    second = carray(pointer(ahead, middle), (sizes[SECOND_TABLE], narrow), np.float64)
-    return ahead, first, second, np.zeros((sizes[SIZE], narrow))
+class QkfScratch(NamedTuple):
+    dynamics: layout.QkfDynamics
+    measurement: layout.QkfMeasurement
+    prediction: layout.PredictionScratch
+    update: layout.UpdateScratch
+    # The last filtered state. The forward pass keeps only its covariance here.
+    mean: Floats
+    cov: Floats
+    moments: Floats
 
 
 @inline
-def _begin(theta: Floats, ahead: Floats, table: Floats, border: Floats) -> None:
-    start = table.shape[1] + table.size
-    for i in range(0, start, LANES):
-        store(ahead, i, load(theta, i))
-    for i in range(0, border.size, LANES):
-        store(border, i, load(theta, start + i))
+def _lay_out_scratch(room: Room, sizes: QkfSizes) -> QkfScratch:
+    return QkfScratch(
+        layout.lay_out_dynamics(room, sizes),
+        layout.lay_out_measurement(room, sizes),
+        layout.lay_out_prediction(room, sizes),
+        layout.lay_out_update(room, sizes),
+        mean=take(room, (1, padded(sizes.size))),
+        cov=take(room, (sizes.size, padded(sizes.size))),
+        moments=take(room, (1, padded(sizes.size))),
+    )
+
+
+@allocating
+def _zeros(count: int) -> Floats:
+    buffer = allocate(count)
+    for i in range(count):
+        buffer[i] = 0.0
+    return buffer
+
+
+@allocating
+def _new_scratch(sizes: QkfSizes) -> Floats:
+    room = measuring()
+    _lay_out_scratch(room, sizes)
+    return _zeros(used(room))
 
 
 @inline
-def _filter(problem: Any, records: Any, outlook: Any, scratch: Any, terms: Floats) -> None:
-    functions, sizes, theta, rows = problem
-    means, predicted, cross, loadings, solved, spectra, filtered, expected, variances = records
-    ahead, table, second_table, border = outlook
-    moved, noise, measured, factor, matrix, work = scratch
-    size, n, r, m = sizes[SIZE], sizes[FIRST], sizes[SECOND], sizes[SERIES]
-    wide, narrow, step = len(moved), border.shape[1], sizes[IS_DETAILED]
-    _begin(theta, ahead, table, border)
-    for t in range(len(rows)):
-        row, mean, state, cov = rows[t], means[t, 0], means[t, 1], predicted[t]
-        if t:
-            evaluate(functions[_PROPAGATE, 0], theta, row, filtered[(t - 1) * step], moved, size)
-            squares.transpose(moved, cross[t])
-            evaluate(functions[_PROPAGATE, 0], theta, row, cross[t], moved, size)
-            evaluate(functions[_ADVANCE, 0], theta, row, means[t - 1, 1], ahead, 1)
-            if r:
-                evaluate(functions[_BORDER, 0], theta, row, second_table, border, r)
-        prefetch(cross, t + 1)
-        evaluate(functions[_NOISE, 0], theta, row, table, noise, size)
-        for j in range(0, narrow, LANES):
-            for i in range(size):
-                store(noise, i * wide + j, load(noise, i * wide + j) + load(border, i * narrow + j))
-        squares.symmetric_sum(moved, noise, cov)
-        magnitude = 0.0
-        for i in range(wide):
-            mean[i] = ahead[i]
-            magnitude += abs(ahead[i]) + abs(cov[i, i])
-
-        outcome, variance = expected[t * step, 0], variances[t * step]
-        evaluate(functions[_OBSERVE, 0], theta, row, mean, outcome, 1)
-        evaluate(functions[_MEASURE, 0], theta, row, cov, measured, size)
-        squares.transpose(measured, loadings[t])
-        evaluate(functions[_MEASURE, 0], theta, row, loadings[t], variance, m)
-        for k in range(m):
-            for j in range(m):
-                variance[k, j] += outcome[m + k * m + j]
-        prefetch(predicted, t + 1)
-        terms[t] = steps.whiten(row, outcome, measured, variance, factor, solved[t])
-        # An overflow must end the filter even where nothing is observed.
-        if not (magnitude < math.inf and terms[t] > -math.inf):
-            terms[t] = -math.inf
-            return
-        prefetch(loadings, t + 1)
-        prefetch(solved, t + 1)
-        posterior = filtered[t * step]
-        steps.update(mean, cov, factor, solved[t], state, posterior)
-        if r:
-            for i in range(n):
-                for j in range(n):
-                    state[size + i * n + j] = posterior[r + i, r + j]
-        else:
-            steps.correct(state, n, matrix, work, spectra[t])
+def _read_dynamics(
+    sizes: QkfSizes, model: QkfFunctions, theta: Floats, row: Floats, work: QkfScratch
+) -> None:
+    evaluate(model.dynamics[0], theta, row, row, work.dynamics.intercept, 1)
+    prediction.augment(sizes, work.dynamics, work.prediction)
 
 
-@allocating
-def _record(workspace: Floats, entry: Integers) -> Floats:
-    return carray(pointer(workspace, entry[0]), (entry[1], entry[2], entry[3]), np.float64)
+@inline
+def _read_dynamics_adjoint(
+    sizes: QkfSizes,
+    model: QkfFunctions,
+    theta: Floats,
+    row: Floats,
+    work: QkfScratch,
+    bar: QkfScratch,
+    theta_bar: Floats,
+) -> None:
+    prediction.augment_adjoint(sizes, work.dynamics, work.prediction, bar.dynamics, bar.prediction)
+    pull_back(model.dynamics[1], theta, row, row, bar.dynamics.intercept, row, theta_bar, 1)
+    for part in bar.dynamics:
+        dense.clear(part)
 
 
-@allocating
-def _records(workspace: Floats, table: Integers) -> tuple[Floats, ...]:
-    return (
-        _record(workspace, table[MEANS]),
-        _record(workspace, table[PREDICTED]),
-        _record(workspace, table[CROSS]),
-        _record(workspace, table[_LOADINGS]),
-        _record(workspace, table[SOLVED]),
-        _record(workspace, table[_SPECTRUM]),
-        _record(workspace, table[FILTERED]),
-        _record(workspace, table[EXPECTED]),
-        _record(workspace, table[VARIANCE]),
+@inline
+def _read_measurement(model: QkfFunctions, theta: Floats, row: Floats, work: QkfScratch) -> None:
+    evaluate(model.measurement[0], theta, row, row, work.measurement.intercept, 1)
+    dense.transpose(work.measurement.design, work.update.flipped)
+
+
+@inline
+def _read_measurement_adjoint(
+    model: QkfFunctions, theta: Floats, row: Floats, bar: QkfScratch, theta_bar: Floats
+) -> None:
+    pull_back(model.measurement[1], theta, row, row, bar.measurement.intercept, row, theta_bar, 1)
+    for part in bar.measurement:
+        dense.clear(part)
+
+
+@inline
+def _predict(sizes: QkfSizes, t: int, records: QkfRecords, work: QkfScratch) -> None:
+    predicted = records.predicted_mean[t], records.predicted_cov[t]
+    filtered, moments = (records.mean[t - 1], work.cov), records.moments[t - 1]
+    prediction.write_noise(sizes, work.dynamics, work.prediction, moments, predicted[1])
+    prediction.carry(sizes, work.dynamics, work.prediction, filtered, records.cross[t], predicted)
+
+
+@inline
+def _predict_adjoint(
+    sizes: QkfSizes, t: int, records: QkfRecords, work: QkfScratch, bar: QkfScratch
+) -> None:
+    mean, moments, inner = records.mean[t - 1], records.moments[t - 1], work.prediction
+    prediction.write_noise_adjoint(
+        sizes, work.dynamics, inner, moments, bar.cov, bar.moments, bar.dynamics, bar.prediction
     )
+    prediction.carry_adjoint(
+        sizes, inner, mean, records.cross[t], (bar.mean, bar.cov), bar.dynamics, bar.prediction
+    )
+
+
+@inline
+def _is_finite(mean: Floats, cov: Floats) -> bool:
+    magnitude = 0.0
+    for i in range(len(cov)):
+        magnitude += abs(mean[0, i]) + abs(cov[i, i])
+    return magnitude < math.inf
+
+
+@inline
+def _observe(sizes: QkfSizes, t: int, row: Floats, records: QkfRecords, work: QkfScratch) -> float:
+    """Write the filtered state, and return the period's term."""
+    mean, cov, solved = records.predicted_mean[t], records.predicted_cov[t], records.solved[t]
+    own, state = work.update, records.mean[t]
+    update.measure(work.measurement, mean, cov, own)
+    term = update.whiten(row, own.expected[0], own.loadings, own.variance, own.factor, solved)
+    # An overflow must end the filter even where nothing is observed.
+    if not (_is_finite(mean, cov) and term > -math.inf):
+        return -math.inf
+    update.update(mean, cov, own.factor, solved, state, work.cov)
+    if not sizes.second:
+        update.correct(state[0], sizes.first, own.implied, own.work, records.spectrum[t])
+    update.write_moments(sizes, state, work.cov, records.moments[t])
+    return term
+
+
+@inline
+def _observe_adjoint(
+    sizes: QkfSizes,
+    t: int,
+    row: Floats,
+    term_bar: float,
+    records: QkfRecords,
+    work: QkfScratch,
+    bar: QkfScratch,
+) -> None:
+    """Take the cotangents of period t from its filtered moments to its predicted ones."""
+    own, state, state_bar = bar.update, records.mean[t], (bar.mean, bar.cov)
+    update.write_moments_adjoint(sizes, state, bar.moments, state_bar)
+    if not sizes.second:
+        spectrum = records.spectrum[t]
+        update.correct_adjoint(state[0], sizes.first, own.implied, own.work, spectrum, bar.mean[0])
+    update.update_adjoint(
+        records.solved[t], term_bar, bar.mean, bar.cov, own.expected[0], own.loadings, own.variance
+    )
+    predicted = records.predicted_mean[t], records.predicted_cov[t]
+    update.measure_adjoint(work.measurement, row, predicted, state_bar, bar.measurement, own)
+
+
+@inline
+def _keep_details(t: int, records: QkfRecords, work: QkfScratch) -> None:
+    dense.copy(work.cov, records.cov[t])
+    dense.copy(work.prediction.transition, records.transition[t])
+    dense.copy(work.measurement.design, records.design[t])
+    dense.copy(work.update.expected, records.observed_mean[t])
+    dense.copy(work.update.variance, records.observed_cov[t])
+    dense.copy(work.measurement.noise, records.observed_noise[t])
 
 
 @kernel
 def forward(
-    functions: Integers, sizes: Integers, settings: Floats, theta: Floats, rows: Floats
+    functions: Integers, numbers: Integers, settings: Floats, theta: Floats, rows: Floats
 ) -> tuple[Floats, Floats]:
-    table, terms = _layout(sizes, len(rows)), np.empty(len(rows))
-    workspace = np.empty(table[-1, 0])
-    n, m, wide = sizes[FIRST], sizes[SERIES], padded(sizes[SIZE])
-    scratch = (
-        np.zeros((wide, wide)),
-        np.zeros((wide, wide)),
-        np.zeros((padded(m), wide)),
-        np.zeros((m, m)),
-        np.zeros((n, n)),
-        np.zeros((n, n)),
-    )
-    problem = functions, sizes, theta, rows
-    _filter(problem, _records(workspace, table), _ahead(sizes), scratch, terms)
-    return terms, workspace
-
-
-@inline
-def _unobserve(problem: Any, t: int, records: Any, bars: Any, scratch: Any) -> None:
-    """Take the cotangents of period t from its filtered moments to its predicted ones."""
-    functions, sizes, theta, rows, terms_bar, theta_bar = problem
-    means, predicted, _, loadings, solved, spectra = records[:6]
-    state_bar, doubled, ahead_bar = bars
-    square, _, tall, measured_bar, variance_bar, outcome_bar, matrix, work = scratch
-    size, n, r, m, row = sizes[SIZE], sizes[FIRST], sizes[SECOND], sizes[SERIES], rows[t]
-    if r:
-        for i in range(n):
-            for j in range(n):
-                doubled[r + i, r + j] += state_bar[size + i * n + j] + state_bar[size + j * n + i]
-    else:
-        steps.correct_adjoint(means[t, 1], n, matrix, work, spectra[t], state_bar)
-    for i in range(size, len(doubled)):
-        state_bar[i] = 0.0
-    steps.update_adjoint(
-        solved[t], terms_bar[t], state_bar, doubled, outcome_bar, measured_bar, variance_bar
-    )
-    for k in range(m):
-        for j in range(m):
-            outcome_bar[m + k * m + j] = variance_bar[k, j]
-    pull_back(functions[_OBSERVE, 1], theta, row, means[t, 0], outcome_bar, ahead_bar, theta_bar, 1)
-    for i in range(size):
-        ahead_bar[i] += state_bar[i]
-    pull_back(functions[_MEASURE, 1], theta, row, loadings[t], variance_bar, tall, theta_bar, m)
-    squares.add_transpose(tall, measured_bar)
-    pull_back(
-        functions[_MEASURE, 1], theta, row, predicted[t], measured_bar, square, theta_bar, size
-    )
-    squares.symmetric_sum(doubled, square, doubled)
-
-
-@inline
-def _unfilter(
-    problem: Any, records: Any, outlook: Any, outlook_bar: Any, bars: Any, scratch: Any
-) -> None:
-    functions, sizes, theta, rows, _, theta_bar = problem
-    means, cross, size, r = records[MEANS], records[CROSS], sizes[SIZE], sizes[SECOND]
-    ahead, table, second_table, border = outlook
-    ahead_bar, table_bar, second_bar, border_bar = outlook_bar
-    state_bar, doubled, square, turned = bars[0], bars[1], scratch[0], scratch[1]
-    wide, narrow = len(doubled), border.shape[1]
-    for t in range(len(rows) - 1, -1, -1):
+    sizes, model, room = named(QkfSizes, numbers), named(QkfFunctions, functions), measuring()
+    layout.lay_out_records(room, sizes, len(rows))
+    terms, workspace, scratch = np.empty(len(rows)), allocate(used(room)), _new_scratch(sizes)
+    records = layout.lay_out_records(within(workspace), sizes, len(rows))
+    start = layout.lay_out_start(within(theta), sizes)
+    work = _lay_out_scratch(within(scratch), sizes)
+    products.list_pairs(sizes.first, sizes.second, work.prediction.pairs)
+    for t in range(len(rows)):
         row = rows[t]
-        prefetch(cross, t)
-        _unobserve(problem, t, records, bars, scratch)
-        prefetch(records[PREDICTED], t - 1)
-        if t:
-            evaluate(functions[_ADVANCE, 0], theta, row, means[t - 1, 1], ahead, 1)
+        if t == 0:
+            mean, cov = records.predicted_mean[0], records.predicted_cov[0]
+            prediction.begin(sizes, start, work.prediction, mean, cov)
         else:
-            _begin(theta, ahead, table, border)
-        pull_back(functions[_NOISE, 1], theta, row, table, doubled, table_bar, theta_bar, size)
-        for j in range(0, narrow, LANES):
-            for i in range(size):
-                store(border_bar, i * narrow + j, load(doubled, i * wide + j))
-        if not t:
+            if t == 1 or sizes.dynamics_vary:
+                _read_dynamics(sizes, model, theta, row, work)
+            _predict(sizes, t, records, work)
+        if t == 0 or sizes.measurement_varies:
+            _read_measurement(model, theta, row, work)
+        prefetch(records.predicted_cov, t + 1)
+        prefetch(records.cross, t + 1)
+        terms[t] = _observe(sizes, t, row, records, work)
+        if terms[t] == -math.inf:
             break
-        if r:
-            address = functions[_BORDER, 1]
-            pull_back(address, theta, row, second_table, border_bar, second_bar, theta_bar, r)
-        address = functions[_ADVANCE, 1]
-        pull_back(address, theta, row, means[t - 1, 1], ahead_bar, state_bar, theta_bar, 1)
-        prefetch(records[_LOADINGS], t - 1)
-        prefetch(records[SOLVED], t - 1)
-        pull_back(functions[_PROPAGATE, 1], theta, row, cross[t], doubled, square, theta_bar, size)
-        squares.transpose(square, turned)
-        evaluate(functions[_TRANSPOSED, 0], theta, row, turned, doubled, size)
-    start = wide + table.size
-    for i in range(start):
-        theta_bar[i, 0] += ahead_bar[i]
-    for i in range(size):
-        for j in range(narrow):
-            theta_bar[start + i * narrow + j, 0] += border_bar[i, j]
+        if sizes.is_detailed:
+            _keep_details(t, records, work)
+    release(scratch)
+    return terms, workspace
 
 
 @kernel
 def adjoint(
     functions: Integers,
-    sizes: Integers,
+    numbers: Integers,
     settings: Floats,
     theta: Floats,
     rows: Floats,
@@ -268,36 +231,31 @@ def adjoint(
     terms_bar: Floats,
     theta_bar: Floats,
 ) -> None:
-    n, m, wide = sizes[FIRST], sizes[SERIES], padded(sizes[SIZE])
-    outlook_bar = _ahead(sizes)
-    bars = np.zeros(wide + n * n), np.zeros((wide, wide)), outlook_bar[0]
-    scratch = (
-        np.zeros((wide, wide)),
-        np.zeros((wide, wide)),
-        np.zeros((wide, padded(m))),
-        np.zeros((padded(m), wide)),
-        np.zeros((m, padded(m))),
-        np.zeros(m + m * m),
-        np.zeros((n, padded(n))),
-        np.zeros((n + 1, padded(n))),
-    )
-    problem = functions, sizes, theta, rows, terms_bar, theta_bar
-    records = _records(workspace, _layout(sizes, len(rows)))
-    _unfilter(problem, records, _ahead(sizes), outlook_bar, bars, scratch)
-
-
-@kernel
-def matrices(
-    functions: Integers, sizes: Integers, settings: Floats, theta: Floats, rows: Floats
-) -> tuple[Floats, Floats]:
-    """F and B in every period, for the smoother."""
-    size, wide = sizes[SIZE], padded(sizes[SIZE])
-    identity = np.zeros((size, wide))
-    for i in range(size):
-        identity[i, i] = 1.0
-    transition = np.empty((len(rows), size, wide))
-    design = np.empty((len(rows), sizes[SERIES], wide))
-    for t in range(len(rows)):
-        evaluate(functions[_PROPAGATE, 0], theta, rows[t], identity, transition[t], size)
-        evaluate(functions[_MEASURE, 0], theta, rows[t], identity, design[t], size)
-    return transition, design
+    sizes, model, head = named(QkfSizes, numbers), named(QkfFunctions, functions), within(theta)
+    records = layout.lay_out_records(within(workspace), sizes, len(rows))
+    start, last = layout.lay_out_start(head, sizes), len(rows) - 1
+    scratch, bars, head_bar = _new_scratch(sizes), _new_scratch(sizes), _zeros(used(head))
+    work, bar = _lay_out_scratch(within(scratch), sizes), _lay_out_scratch(within(bars), sizes)
+    products.list_pairs(sizes.first, sizes.second, work.prediction.pairs)
+    for t in range(last, -1, -1):
+        row = rows[t]
+        prefetch(records.cross, t)
+        if t == last or sizes.measurement_varies:
+            _read_measurement(model, theta, row, work)
+        _observe_adjoint(sizes, t, row, terms_bar[t], records, work, bar)
+        if t == 0 or sizes.measurement_varies:
+            _read_measurement_adjoint(model, theta, row, bar, theta_bar)
+        if t == 0:
+            break
+        prefetch(records.predicted_cov, t - 1)
+        if t == last or sizes.dynamics_vary:
+            _read_dynamics(sizes, model, theta, row, work)
+        _predict_adjoint(sizes, t, records, work, bar)
+        if t == 1 or sizes.dynamics_vary:
+            _read_dynamics_adjoint(sizes, model, theta, row, work, bar, theta_bar)
+    start_bar, state_bar = layout.lay_out_start(within(head_bar), sizes), (bar.mean, bar.cov)
+    prediction.begin_adjoint(sizes, start, work.prediction, state_bar, start_bar, bar.prediction)
+    for i in range(len(head_bar)):
+        theta_bar[i, 0] += head_bar[i]
+    release(scratch)
+    release(bars)

@@ -1,4 +1,4 @@
-"""The rule of the Taylor filter, for `gaussian_rule`.
+"""The rule of the Taylor filter, as `filters.gaussian.kernels.rule` defines one.
 
 A model function writes the leaves of a tape, whose sums of products give the series' coefficients
 and the Gaussian moments (`filters.taylor.expectations`). The mean and the slope are values on the

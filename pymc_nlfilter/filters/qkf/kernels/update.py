@@ -8,13 +8,49 @@ import math
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.filters.qkf.kernels import clipping
-from pymc_nlfilter.kernels import dense, squares
+from pymc_nlfilter.filters.qkf.kernels.layout import QkfMeasurement, QkfSizes, UpdateScratch
+from pymc_nlfilter.kernels import dense
 from pymc_nlfilter.kernels.linalg import cholesky
 from pymc_nlfilter.native.jit import inline, routine
 from pymc_nlfilter.native.simd import load, splat, store, total
 from pymc_nlfilter.native.vector_math import LANES
 
 _LOG_TWO_PI = math.log(2 * math.pi)
+
+
+@inline
+def measure(model: QkfMeasurement, mean: Floats, cov: Floats, work: UpdateScratch) -> None:
+    """E y, U and S. `work.flipped` holds the design, transposed."""
+    dense.add_product(model.intercept, 1.0, mean, work.flipped, work.expected)
+    dense.multiply(1.0, model.design, cov, work.loadings)
+    dense.add_product(model.noise, 1.0, work.loadings, work.flipped, work.variance)
+
+
+@inline
+def measure_adjoint(
+    model: QkfMeasurement,
+    row: Floats,
+    predicted: tuple[Floats, Floats],
+    state_bar: tuple[Floats, Floats],
+    model_bar: QkfMeasurement,
+    bar: UpdateScratch,
+) -> None:
+    """Add to the cotangents of the predicted state and of the model, from those in `bar`."""
+    (mean, cov), (mean_bar, doubled), m = predicted, state_bar, len(model.design)
+    design, pulled = bar.stack[:m], bar.stack[m : 2 * m]
+    dense.copy(model.design, design)
+    for k in range(m):
+        if not row[m + k]:  # The model may be undefined for a series that is missing.
+            dense.clear(design[k : k + 1])
+    dense.copy(design, bar.stack[2 * m :])
+    dense.add_product(bar.loadings, 1.0, bar.variance, design, pulled)
+    dense.add_symmetric_t(doubled, 1.0, bar.stack[: 2 * m], bar.stack[m:], doubled)
+    dense.add_product(mean_bar, 1.0, bar.expected, design, mean_bar)
+    dense.add_product(pulled, 1.0, bar.variance, design, pulled)
+    dense.add_product(model_bar.design, 1.0, pulled, cov, model_bar.design)
+    dense.add_product_t(model_bar.design, 1.0, bar.expected, mean, model_bar.design)
+    dense.add(1.0, bar.expected, model_bar.intercept)
+    dense.add(1.0, bar.variance, model_bar.noise)
 
 
 @inline
@@ -66,13 +102,13 @@ def update(
     mean: Floats, cov: Floats, factor: Floats, solved: Floats, state: Floats, filtered: Floats
 ) -> None:
     """Write the filtered mean into `state` and its covariance, and finish `solved`."""
-    m, wide, width = len(factor), len(cov), solved.shape[1]
+    m, wide, width = len(factor), cov.shape[1], solved.shape[1]
     for j in range(0, wide, LANES):
         entries = load(mean, j)
         for k in range(m):
             entries += solved[k, wide + m] * load(solved, k * width + j)
         store(state, j, entries)
-    squares.downdate(cov, solved, filtered)
+    dense.add_symmetric_t(cov, -1.0, solved, solved, filtered)
     for k in range(m - 1, -1, -1):
         _substitute(solved, k, factor, k + 1, m)
 
@@ -92,14 +128,14 @@ def update_adjoint(
     With K' = S^-1 U, a = S^-1 v and b = K' mean_bar, they are term_bar a - b, a mean_bar' - K' D
     and (K' D K - a b' - b a' + term_bar (a a' - S^-1)) / 2.
     """
-    m, wide, width = len(solved), len(doubled), solved.shape[1]
+    m, wide, width = len(solved), doubled.shape[1], solved.shape[1]
     for k in range(m):
         along = splat(0.0)
         for j in range(0, wide, LANES):
             along += load(solved, k * width + j) * load(mean_bar, j)
             store(loadings_bar, k * wide + j, solved[k, wide + m] * load(mean_bar, j))
         expected_bar[k] = term_bar * solved[k, wide + m] - total(along)
-    dense.add_product(loadings_bar, -1.0, solved, doubled, loadings_bar[:m])
+    dense.add_product(loadings_bar, -1.0, solved, doubled, loadings_bar)
     for k in range(m):
         for other in range(k + 1):
             along = splat(0.0)
@@ -149,3 +185,33 @@ def correct_adjoint(
         for j in range(i + 1):
             bar[place] += matrix[i, j] if i == j else 2 * matrix[i, j]
             place += 1
+
+
+@inline
+def write_moments(sizes: QkfSizes, mean: Floats, cov: Floats, moments: Floats) -> None:
+    """z for the next period's noise. A pruned system takes f f' from the mean and covariance of f,
+    which is valid without a correction."""
+    dense.copy(mean, moments)
+    r = sizes.second
+    place = r + sizes.first
+    for i in range(r, r + sizes.first if r else 0):
+        for j in range(r, i + 1):
+            moments[0, place] = mean[0, i] * mean[0, j] + cov[i, j]
+            place += 1
+
+
+@inline
+def write_moments_adjoint(
+    sizes: QkfSizes, mean: Floats, moments_bar: Floats, state_bar: tuple[Floats, Floats]
+) -> None:
+    (mean_bar, doubled), r = state_bar, sizes.second
+    place = r + sizes.first
+    for i in range(r, r + sizes.first if r else 0):
+        for j in range(r, i + 1):
+            bar, moments_bar[0, place] = moments_bar[0, place], 0.0
+            mean_bar[0, i] += bar * mean[0, j]
+            mean_bar[0, j] += bar * mean[0, i]
+            doubled[i, j] += bar
+            doubled[j, i] += bar
+            place += 1
+    dense.add(1.0, moments_bar, mean_bar)
