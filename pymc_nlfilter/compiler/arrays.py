@@ -1,4 +1,4 @@
-"""Arrays on a `Tape`, and their algebra.
+"""Arrays on a tape, their algebra, and the `Recorder` that writes it down.
 
 An `Array` is a NumPy array of cells in the tape's memory. So indexing, transposing and padding cost
 nothing at run time, and an element that is known to be zero is skipped.
@@ -7,24 +7,25 @@ nothing at run time, and an element that is known to be zero is skipped.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pymc_nlfilter.array_types import Floats, Integers
-from pymc_nlfilter.kernels.tape import ZERO_CELL
+from pymc_nlfilter.kernels import tape as machine
+from pymc_nlfilter.kernels.tape import FAILURE_CELL, ZERO_CELL
 
-if TYPE_CHECKING:
-    from pymc_nlfilter.compiler.tape import Tape
+# What an operation that can fail takes: a message, or a function of the memory that gives one.
+Explanation = str | Callable[[Floats], str]
 
 
 @dataclass(frozen=True, eq=False)
 class Array:
     """Numbers that a run of `tape` will leave in `cells`. Arithmetic is NumPy's."""
 
-    tape: Tape
+    tape: Recorder
     cells: Integers
     __array_ufunc__ = None
 
@@ -86,6 +87,105 @@ class Array:
         return contract(self, other, 1)
 
 
+def _is_dense(cells: Integers) -> bool:
+    return not cells.size or bool(cells.flat[0] and (np.diff(cells.ravel()) == 1).all())
+
+
+def _offsets(*operands: Array) -> tuple[int, list[Integers]]:
+    """A number of rows, and each operand's cells as offsets of rows followed by those of columns.
+
+    Cells that form no such grid are listed in one row, without those in which an operand is zero.
+    """
+    cells = np.broadcast_arrays(*(operand.cells for operand in operands))
+    needed = np.logical_and.reduce([part != ZERO_CELL for part in cells])
+    heights: Any = np.cumprod(needed.shape[:-1], dtype=int) if needed.size and needed.all() else []
+    # A row costs more than a column, which is a step of the inner loop.
+    for rows in sorted(heights, key=lambda rows: 8 * rows + needed.size // rows):
+        grids = [part.reshape(rows, -1) for part in cells]
+        sides = [(grid[:, 0], grid[0] - grid[0, 0]) for grid in grids]
+        if all((np.add.outer(*side) == grid).all() for side, grid in zip(sides, grids)):
+            return rows, [np.concatenate(side) for side in sides]
+    return 1, [np.append(0, part[needed]) for part in cells]
+
+
+class Recorder:
+    """The cells and the instructions of a tape. `compiler.tape` adds functions, and runs it."""
+
+    def __init__(self) -> None:
+        self._size = FAILURE_CELL + 1
+        self._constants = {0.0: ZERO_CELL}
+        self._operations: list[int] = []
+        self._operands: list[Integers] = []  # each instruction's own, and then its table
+        self._explanations: list[Explanation] = []
+
+    def zeros(self, *shape: int) -> Array:
+        """New cells, for an operation's result."""
+        start, self._size = self._size, self._size + math.prod(shape)
+        return Array(self, np.arange(start, self._size).reshape(shape))
+
+    def constant(self, values: Any) -> Array:
+        numbers = np.asarray(values, dtype=float)
+        cells = [self._cell_of(number) for number in numbers.ravel().tolist()]
+        return Array(self, np.array(cells, dtype=np.int64).reshape(numbers.shape))
+
+    def _cell_of(self, number: float) -> int:
+        if number not in self._constants:
+            self._constants[number], self._size = self._size, self._size + 1
+        return self._constants[number]
+
+    def _start(self, array: Array) -> int:
+        """Where the array, or else a copy of it, lies in C order."""
+        cells = array.cells if _is_dense(array.cells) else combination((1, array)).cells
+        return int(cells.flat[0]) if cells.size else ZERO_CELL
+
+    def _record(
+        self, operation: int, operands: Any, table: Any = (), explain: Explanation = ""
+    ) -> None:
+        self._operations.append(operation)
+        self._operands += [np.ravel(part).astype(np.int64) for part in (operands, table)]
+        self._explanations.append(explain)
+
+    def _mapped(self, given: Array, out: Array, **options: int) -> machine.Mapped:
+        ends = self._start(given), given.cells.size, self._start(out), out.cells.size
+        return machine.Mapped(*ends, **options)
+
+    def add(self, out: Array, source: Array, scale: float) -> None:
+        rows, table = _offsets(out, source)
+        self._record(machine.ADD, machine.Grid(rows, len(table[0]), self._cell_of(scale)), table)
+
+    def add_product(self, out: Array, left: Array, right: Array) -> None:
+        rows, table = _offsets(out, left, right)
+        self._record(machine.MULTIPLY, machine.Grid(rows, len(table[0]), ZERO_CELL), table)
+
+    def matmul(self, out: Array, left: Array, right: Array) -> None:
+        flips = [_is_dense(matrix.cells.T) for matrix in (left, right)]
+        starts = [self._start(m.T if flip else m) for m, flip in zip((left, right), flips)]
+        sizes = *left.shape, right.shape[1]
+        self._record(
+            machine.MATMUL, machine.MatrixProduct(self._start(out), *starts, *flips, *sizes)
+        )
+
+    def inverse(self, matrix: Array, explain: Explanation) -> Array:
+        out = self.zeros(*matrix.shape)
+        self._record(machine.INVERT, self._mapped(matrix, out, rows=len(matrix)), explain=explain)
+        return out
+
+    def stein(
+        self,
+        constant: Array,
+        matrices: Sequence[Array],
+        explain: Explanation,
+        differentiable: bool = True,
+    ) -> Array:
+        """The solution of `kernels.stein`'s equation. It has derivatives in `constant` only."""
+        out = self.zeros(*constant.shape)
+        if out.cells.size:
+            table = [*out.shape, *map(self._start, matrices)]
+            operands = self._mapped(constant, out, is_differentiable=differentiable)
+            self._record(machine.STEIN, operands, table, explain)
+        return out
+
+
 def combination(*terms: tuple[float, Array]) -> Array:
     """A sum of arrays, each with its weight."""
     tape = terms[0][1].tape
@@ -134,7 +234,7 @@ def transform(tensor: Array, *matrices: Array) -> Array:
     return tensor.transpose(*range(count, tensor.ndim), *range(count))
 
 
-def fixed_point(constant: Array, matrices: Sequence[Array], explain: Any) -> Array:
+def fixed_point(constant: Array, matrices: Sequence[Array], explain: Explanation) -> Array:
     """The X that is `constant` plus X with each axis multiplied by its matrix from the left.
 
     One step of iterative refinement gives it its derivatives in the matrices.

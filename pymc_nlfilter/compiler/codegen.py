@@ -5,17 +5,13 @@ Only operations and indices reach the generated code: no name from a model does.
 """
 
 import functools
-import time
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import llvmlite.binding as llvm
 from llvmlite import ir
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import cpu_target
 
 from pymc_nlfilter.compiler import external
-from pymc_nlfilter.native import cache, vector_math
+from pymc_nlfilter.native import cache, machine, vector_math
 from pymc_nlfilter.native.jit import source_digest
 from pymc_nlfilter.native.vector_math import DOUBLE, LANES, VECTOR
 from pymc_nlfilter.tracing.expression import Instruction
@@ -24,9 +20,8 @@ _INTEGER, _POINTER = ir.IntType(64), DOUBLE.as_pointer()
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
 _INTRINSICS = {"abs": "fabs", "round": "rint"} | {n: n for n in ("sqrt", "floor", "ceil", "trunc")}
-# Code that compiles faster than this is not worth a file.
-_CACHE_ABOVE_SECONDS = 0.04
 _LONGEST_BLOCK = 500
+_addresses: dict[str, int] = {}
 
 
 @dataclass(frozen=True)
@@ -82,7 +77,7 @@ def operation(builder: ir.IRBuilder, op: str, args: list[Any]) -> Any:
         return builder.select(builder.fcmp_ordered(_COMPARISONS[op], *args), one, zero)
     if op in _INTRINSICS:
         return vector_math.intrinsic(builder, _INTRINSICS[op], *args)
-    if op in vector_math.FUNCTIONS and kind == VECTOR:
+    if op in vector_math.FUNCTIONS and kind != DOUBLE:
         return vector_math.FUNCTIONS[op](builder, *args)
     match op:
         case "select":
@@ -97,7 +92,7 @@ def operation(builder: ir.IRBuilder, op: str, args: list[Any]) -> Any:
             wins = builder.fcmp_ordered(">" if op == "max" else "<", left, right)
             is_nan = builder.fcmp_unordered("uno", left, left)
             return builder.select(builder.or_(wins, is_nan), left, right)
-        case "greater":  # One instruction, because it need not pass a NaN on.
+        case "frozen_max" | "greater":  # One instruction, because it need not pass a NaN on.
             return builder.select(builder.fcmp_ordered(">", *args), *args)
         case "exp_of_minus":  # The second argument is the exponential of the first.
             return emit("div", one, args[1])
@@ -111,7 +106,7 @@ def operation(builder: ir.IRBuilder, op: str, args: list[Any]) -> Any:
     if kind == DOUBLE:
         return external.call(builder, op, args)
     result = zero
-    for lane in map(ir.IntType(32), range(LANES)):
+    for lane in map(ir.IntType(32), range(kind.count)):
         value = external.call(builder, op, [builder.extract_element(arg, lane) for arg in args])
         result = builder.insert_element(result, value, lane)
     return result
@@ -249,47 +244,11 @@ class _Emitter:
         return result if result.type == self.kind else vector_math.broadcast(self.builder, result)
 
 
-def _target_machine() -> Any:
-    """The processor that Numba compiles for, which its environment variables can override."""
-    _, cpu, features = cpu_target.target_context.codegen().magic_tuple()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(
-        cpu=cpu, features=features, opt=2, codemodel="jitdefault", jit=True
-    )
-
-
-@functools.cache
-def _engine() -> Any:
-    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
-
-
-def _object_code(listing: Writable, name: str) -> bytes:
-    module = ir.Module()
-    module.triple = llvm.get_process_triple()
-    listing.write(module, name)
-    # The expressions are simplified already, so instruction selection is all that is left to do.
-    return _target_machine().emit_object(llvm.parse_assembly(str(module)))
-
-
-_addresses: dict[str, int] = {}
-
-
-@global_compiler_lock
 def address_of(listing: Writable) -> int:
     """Compile a function, once a process, and return its address."""
     if listing.digest not in _addresses:
-        name = f"nlf_{listing.digest}"
         for op, _, args in listing.instructions:
             external.link(op, len(args))
-        machine = cpu_target.target_context.codegen().magic_tuple()
-        key = cache.digest(name, machine, source_digest(__name__), source_digest(external.__name__))
-        code = cache.load(key)
-        if code is None:
-            started = time.perf_counter()
-            code = _object_code(listing, name)
-            if time.perf_counter() - started > _CACHE_ABOVE_SECONDS:
-                cache.save(key, code)
-        _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
-        _engine().finalize_object()
-        _addresses[listing.digest] = _engine().get_function_address(name)
+        digest = cache.digest(listing.digest, source_digest(__name__))
+        _addresses[listing.digest] = machine.link(digest, listing.write)
     return _addresses[listing.digest]

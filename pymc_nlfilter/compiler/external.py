@@ -6,10 +6,10 @@ from typing import Any
 
 import llvmlite.binding as llvm
 from llvmlite import ir
-from numba.core import cgutils
 from numba.extending import get_cython_function_address
 
 from pymc_nlfilter.kernels import special
+from pymc_nlfilter.native import machine
 from pymc_nlfilter.native.vector_math import DOUBLE
 
 _STATUS = ir.IntType(32)
@@ -51,16 +51,11 @@ def link(op: str, n_arguments: int) -> None:
 
 def call(builder: ir.IRBuilder, op: str, arguments: list[Any]) -> Any:
     """Emit a call of the function behind an operation on doubles."""
-
-    def invoke(name: str, result: ir.Type, values: list[Any]) -> Any:
-        prototype = ir.FunctionType(result, [value.type for value in values])
-        return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), values)
-
     if op in _SCIPY:
-        return invoke(f"nlf_{op}", DOUBLE, [*arguments, _STATUS(0)])
+        return machine.call(builder, f"nlf_{op}", DOUBLE, *arguments, _STATUS(0))
     if op in _OURS:
         # Numba's convention: places for the result and for an exception, then the arguments.
-        result, exception = (cgutils.alloca_once(builder, DOUBLE) for _ in range(2))
-        invoke(f"nlf_{op}", _STATUS, [result, exception, *arguments])
+        result, exception = (machine.on_stack(builder, DOUBLE(0.0)) for _ in range(2))
+        machine.call(builder, f"nlf_{op}", _STATUS, result, exception, *arguments)
         return builder.load(result, typ=DOUBLE)
-    return invoke(op.replace("arc", "a"), DOUBLE, arguments)
+    return machine.call(builder, op.replace("arc", "a"), DOUBLE, *arguments)

@@ -16,6 +16,7 @@ from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler import codegen
 from pymc_nlfilter.native import cache
 from pymc_nlfilter.native.calls import evaluate_columns
+from pymc_nlfilter.native.jit import address_of
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.tracing.calculus import pullback
 from pymc_nlfilter.tracing.expression import (
@@ -52,7 +53,8 @@ class Function:
     the inputs followed by all that.
 
     `given` lists parts of the outputs whose values the caller supplies, in rows after the inputs.
-    Derivatives still pass through them.
+    Derivatives still pass through them. With `needs_adjoint=True` the adjoint is linked even for a
+    value alone.
     """
 
     inputs: Any
@@ -62,6 +64,24 @@ class Function:
     side_by_side: bool = False
     pullback: Callable[..., Any] = pullback
     given: Any = ()
+    needs_adjoint: bool = False
+
+
+@dataclass(frozen=True)
+class Kernels:
+    """A row of a program's addresses for a kernel and its adjoint, each with its signature."""
+
+    forward: tuple[Any, Any]
+    adjoint: tuple[Any, Any] | None = None
+    n_outputs = n_operations = 0
+
+    @property
+    def identity(self) -> tuple[str, str]:
+        return self.forward[0].__module__, self.forward[0].__name__
+
+    def addresses(self, with_adjoint: bool) -> tuple[int, int]:
+        backward = address_of(*self.adjoint) if with_adjoint and self.adjoint else 0
+        return address_of(*self.forward), backward
 
 
 def _listing(outputs: list[Expr], vectorized: bool, side_by_side: bool = False) -> codegen.Listing:
@@ -109,34 +129,42 @@ def _as_points(outputs: list[Expr], inputs: list[Expr]) -> tuple[list[Expr], Flo
     return flatten(substitute(outputs, replacements)), values
 
 
+def _hoisted(function: Function, computed: list[Expr], slots: dict[Expr, int]) -> "_Compilable":
+    """The function with whatever depends on parameters alone read from `theta`.
+
+    What is new is added to `computed`, and its place there to `slots`.
+    """
+    inputs, outputs = flatten(function.inputs), flatten(function.outputs)
+    replacements, active = dict(zip(inputs, symbols("point", len(inputs)))), {}
+    for node in ancestry([outputs, function.given], lambda node: node.depends <= PARAMETER):
+        if node.depends <= PARAMETER and node not in STRUCTURAL:
+            if node not in slots:
+                slots[node] = len(computed)
+                computed.append(node)
+            replacements[node] = symbols("theta", 1, PARAMETER, slots[node])[0]
+            if node.depends:
+                active[slots[node]] = replacements[node]
+    body, given = (flatten(substitute(e, replacements)) for e in (outputs, function.given))
+    return _Compilable(replace(function, inputs=inputs, outputs=body, given=given), active)
+
+
 class Program:
     """Model functions and their prologue. It pickles, and compiles when it is first used.
 
     `head` lists expressions of the parameters that the kernel itself reads, such as the initial
-    mean: `theta` starts with them, flattened in C order.
+    mean: `theta` starts with them, flattened in C order. Each of `functions` has a row of
+    `addresses`, and an entry in `n_outputs` and `n_operations`.
     """
 
-    def __init__(self, parameters: Any, head: Any, functions: Sequence[Function]) -> None:
+    def __init__(self, parameters: Any, head: Any, functions: Sequence[Function | Kernels]) -> None:
         self._n_parameters = len(flatten(parameters))
         computed = flatten(head)
         self.n_head = len(computed)
         slots: dict[Expr, int] = {}
-        self._functions = []
-        for function in functions:
-            inputs, outputs = flatten(function.inputs), flatten(function.outputs)
-            replacements = dict(zip(inputs, symbols("point", len(inputs))))
-            active = {}
-            for node in ancestry([outputs, function.given], lambda node: node.depends <= PARAMETER):
-                if node.depends <= PARAMETER and node not in STRUCTURAL:
-                    if node not in slots:
-                        slots[node] = len(computed)
-                        computed.append(node)
-                    replacements[node] = symbols("theta", 1, PARAMETER, slots[node])[0]
-                    if node.depends:
-                        active[slots[node]] = replacements[node]
-            body, given = (flatten(substitute(e, replacements)) for e in (outputs, function.given))
-            hoisted = replace(function, inputs=inputs, outputs=body, given=given)
-            self._functions.append(_Compilable(hoisted, active))
+        self._functions = [
+            _hoisted(function, computed, slots) if isinstance(function, Function) else function
+            for function in functions
+        ]
         self.n_outputs = [function.n_outputs for function in self._functions]
         self.n_operations = [function.n_operations for function in self._functions]
         self.n_theta = len(computed)
@@ -175,6 +203,7 @@ class _Compilable:
         self._adjoint = (n_points, slots) if function.differentiable else None
         self._pullback, self.n_outputs = function.pullback, len(self._forward.outputs)
         self.n_operations = len(self._forward.instructions)
+        self._needs_adjoint = function.needs_adjoint
         digests = self._whole.digest, self._forward.digest
         self.identity = digests, self._adjoint and (n_points, [*slots], self._pullback.__name__)
 
@@ -197,6 +226,7 @@ class _Compilable:
         )
 
     def addresses(self, with_adjoint: bool) -> tuple[int, int]:
+        with_adjoint |= self._needs_adjoint
         backward = codegen.address_of(self._backward) if with_adjoint and self._adjoint else 0
         return codegen.address_of(self._forward), backward
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from pymc_nlfilter.array_types import Integers
 from pymc_nlfilter.compiler import codegen
-from pymc_nlfilter.compiler.program import STRUCTURAL, Function, Program
+from pymc_nlfilter.compiler.program import STRUCTURAL, Function, Kernels, Program
 from pymc_nlfilter.compiler.sweep_codegen import DIFFERENTIABLE, Block, RoutineListing, locate
 from pymc_nlfilter.native import cache
 from pymc_nlfilter.native.simd import padded
@@ -71,7 +71,7 @@ def _cotangent(symbol: Expr) -> Expr:
     return _moved(symbol, f"{array}_bar", lag)
 
 
-class Tape:
+class SweepTape:
     """Hands out the columns of one of `sweep_codegen.ARRAYS`."""
 
     def __init__(self, array: str, lanes: int = 1, width: int = 0) -> None:
@@ -101,7 +101,7 @@ class Tape:
 
 
 @dataclass(frozen=True)
-class Stage:
+class SweepStage:
     """`targets = values`, both flattened. A target that is `ZERO` or a repeat is skipped, so
     triangular and symmetric matrices need no care. A target on a tape that has one row for all
     periods receives the sum over them."""
@@ -116,9 +116,12 @@ class Stage:
         return {target: value for target, value in pairs if target is not ZERO}
 
 
+Tape, Stage = SweepTape, SweepStage
+
+
 @dataclass(frozen=True)
 class Sweep:
-    stages: Sequence[Stage]
+    stages: Sequence[SweepStage]
     backwards: bool = False
 
 
@@ -127,7 +130,7 @@ class Routine:
     """`tapes` are its arrays that have a row for each period. The others have one row for all."""
 
     sweeps: Sequence[Sweep]
-    tapes: dict[str, Tape]
+    tapes: dict[str, SweepTape]
     differentiable: bool = True
 
 
@@ -137,7 +140,9 @@ class _Prepared:
     `known` gives the place of each value that is on that tape already, and is brought up to date.
     """
 
-    def __init__(self, stage: Stage, routine: Routine, known: dict[Any, dict[Expr, Expr]]) -> None:
+    def __init__(
+        self, stage: SweepStage, routine: Routine, known: dict[Any, dict[Expr, Expr]]
+    ) -> None:
         self._stage, self._routine, self._pairs = stage, routine, stage.assignments()
         self._earlier = known["all"] | known[stage.periods]
         has_lanes = stage.lanes > 1
@@ -221,13 +226,16 @@ def _reverse(
 
 
 class SweepProgram(Program):
-    """Routines for `native.sweeps.run`, then model functions, with one prologue.
+    """Routines for `native.sweeps.run`, then a `Program`'s functions, with one prologue.
 
     Building it widens the routines' work tapes. A routine without sweeps has the address 0.
     """
 
     def __init__(
-        self, parameters: Any, routines: Sequence[Routine], functions: Sequence[Function] = ()
+        self,
+        parameters: Any,
+        routines: Sequence[Routine],
+        functions: Sequence[Function | Kernels] = (),
     ) -> None:
         self._slots: dict[Expr, Expr] = {}
         self._sweeps = [self._prepare(routine) for routine in routines]
@@ -251,7 +259,7 @@ class SweepProgram(Program):
             for sweep in routine.sweeps
         ]
 
-    def _hoisted(self, stage: Stage) -> Stage:
+    def _hoisted(self, stage: SweepStage) -> SweepStage:
         """The stage with whatever depends on parameters alone read from `theta`."""
         pairs, slots = stage.assignments(), self._slots
         values = list(pairs.values())

@@ -2,134 +2,35 @@
 
 A computation of a few hundred matrix operations would take PyTensor and Numba minutes to compile,
 and NumPy a millisecond to dispatch. On a tape it needs no compiler and no Python.
-
-An operation that can fail takes `explain`: a message, or a function of the memory that gives one.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pymc_nlfilter.array_types import Floats, Integers
-from pymc_nlfilter.compiler.arrays import Array, combination
-from pymc_nlfilter.compiler.program import Function, Program
+from pymc_nlfilter.compiler.arrays import Array, Explanation, Recorder, concatenate
+from pymc_nlfilter.compiler.program import Function, Kernels, Program
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.kernels import tape as machine
-from pymc_nlfilter.kernels.roots import FIND_ROOT, find_root
+from pymc_nlfilter.kernels.roots import SOLVER, find_root
+from pymc_nlfilter.kernels.subspaces import outer_projector
 from pymc_nlfilter.kernels.tape import FAILURE_CELL, ZERO_CELL
-from pymc_nlfilter.native.jit import address_of
 from pymc_nlfilter.tracing.expression import ZERO, as_exprs, elementwise, flatten
 
-Explanation = str | Callable[[Floats], str]
 
-
-def _is_dense(cells: Integers) -> bool:
-    return not cells.size or bool(cells.flat[0] and (np.diff(cells.ravel()) == 1).all())
-
-
-def _offsets(*operands: Array) -> tuple[int, list[Integers]]:
-    """A number of rows, and each operand's cells as offsets of rows followed by those of columns.
-
-    Cells that form no such grid are listed in one row, without those in which an operand is zero.
-    """
-    cells = np.broadcast_arrays(*(operand.cells for operand in operands))
-    needed = np.logical_and.reduce([part != ZERO_CELL for part in cells])
-    heights: Any = np.cumprod(needed.shape[:-1], dtype=int) if needed.size and needed.all() else []
-    # A row costs more than a column, which is a step of the inner loop.
-    for rows in sorted(heights, key=lambda rows: 8 * rows + needed.size // rows):
-        grids = [part.reshape(rows, -1) for part in cells]
-        sides = [(grid[:, 0], grid[0] - grid[0, 0]) for grid in grids]
-        if all((np.add.outer(*side) == grid).all() for side, grid in zip(sides, grids)):
-            return rows, [np.concatenate(side) for side in sides]
-    return 1, [np.append(0, part[needed]) for part in cells]
-
-
-class _TapeProgram(Program):
-    """Its addresses start with a row for `find_root`, so its functions count from 1."""
-
-    def __init__(self, parameters: Any, functions: Sequence[Function], has_root: bool) -> None:
-        super().__init__(parameters, [], functions)
-        self._has_root = has_root
-
-    def addresses(self, adjoints: bool = False) -> Integers:
-        search = address_of(find_root, FIND_ROOT) if self._has_root else 0
-        return np.vstack([(search, 0), super().addresses(adjoints)])
-
-
-class Tape:
+class Tape(Recorder):
     """A recording of operations on arrays, which depend on the symbols `parameters`."""
 
     def __init__(self, parameters: Any = ()) -> None:
+        super().__init__()
         self._parameters = parameters
-        self._size = FAILURE_CELL + 1
-        self._constants = {0.0: ZERO_CELL}
-        self._instructions: list[list[int]] = []
-        self._tables: list[Integers] = []
-        self._functions: list[Function] = []
-        self._explanations: list[Explanation] = []
+        self._functions: list[Function | Kernels] = []
 
-    def zeros(self, *shape: int) -> Array:
-        """New cells, for an operation's result."""
-        start, self._size = self._size, self._size + math.prod(shape)
-        return Array(self, np.arange(start, self._size).reshape(shape))
-
-    def constant(self, values: Any) -> Array:
-        numbers = np.asarray(values, dtype=float)
-        cells = [self._cell_of(number) for number in numbers.ravel().tolist()]
-        return Array(self, np.array(cells, dtype=np.int64).reshape(numbers.shape))
-
-    def _cell_of(self, number: float) -> int:
-        if number not in self._constants:
-            self._constants[number], self._size = self._size, self._size + 1
-        return self._constants[number]
-
-    def _start(self, array: Array) -> int:
-        """Where the array, or else a copy of it, lies in C order."""
-        cells = array.cells if _is_dense(array.cells) else combination((1, array)).cells
-        return int(cells.flat[0]) if cells.size else ZERO_CELL
-
-    def _record(self, *fields: int, table: Any = (), explain: Explanation = "") -> None:
-        self._instructions.append([*fields, *[0] * (machine.WIDTH - len(fields))])
-        self._tables.append(np.ravel(table).astype(np.int64))
-        self._explanations.append(explain)
-
-    def add(self, out: Array, source: Array, scale: float) -> None:
-        rows, table = _offsets(out, source)
-        self._record(machine.ADD, 0, 0, self._cell_of(scale), rows, len(table[0]), table=table)
-
-    def add_product(self, out: Array, left: Array, right: Array) -> None:
-        rows, table = _offsets(out, left, right)
-        self._record(machine.MULTIPLY, 0, 0, 0, rows, len(table[0]), table=table)
-
-    def matmul(self, out: Array, left: Array, right: Array) -> None:
-        flips = [_is_dense(matrix.cells.T) for matrix in (left, right)]
-        starts = [self._start(m.T if flip else m) for m, flip in zip((left, right), flips)]
-        sizes = *left.shape, right.shape[1]
-        self._record(machine.MATMUL, self._start(out), *starts, *sizes, table=flips)
-
-    def inverse(self, matrix: Array, explain: Explanation) -> Array:
-        out = self.zeros(*matrix.shape)
-        starts = self._start(out), self._start(matrix)
-        self._record(machine.INVERT, *starts, 0, len(matrix), explain=explain)
-        return out
-
-    def stein(
-        self,
-        constant: Array,
-        matrices: Sequence[Array],
-        explain: Explanation,
-        differentiable: bool = True,
-    ) -> Array:
-        """The solution of `kernels.stein`'s equation. It has derivatives in `constant` only."""
-        out = self.zeros(*constant.shape)
-        if out.cells.size:
-            table = [*out.shape, *map(self._start, matrices)]
-            starts = self._start(out), self._start(constant)
-            sizes = differentiable, out.cells.size, out.ndim
-            self._record(machine.STEIN, *starts, *sizes, table=table, explain=explain)
-        return out
+    def _row_for(self, function: Function | Kernels) -> int:
+        self._functions.append(function)
+        return len(self._functions) - 1
 
     def evaluate(
         self, outputs: Sequence[Any], explain: Explanation, inputs: Any = (), at: Any = None
@@ -140,51 +41,67 @@ class Tape:
         """
         distinct = list(dict.fromkeys(item for item in flatten(outputs) if item is not ZERO))
         out = self.zeros(len(distinct))
-        self._functions.append(Function(inputs, distinct, vectorized=False))
-        starts = self._start(out), self._start(at) if len(inputs) else 0
-        self._record(machine.EVALUATE, *starts, len(self._functions), len(inputs))
-        self._record(machine.REQUIRE_FINITE, 0, starts[0], 0, len(out), explain=explain)
+        row = self._row_for(Function(inputs, distinct, vectorized=False))
+        operands = self._mapped(at if len(inputs) else self.zeros(0), out, function=row)
+        self._record(machine.EVALUATE, operands, explain=explain)
         cells = {ZERO: ZERO_CELL, **dict(zip(distinct, out.cells))}
         found = (elementwise(cells.__getitem__, as_exprs(output)) for output in outputs)
         return [Array(self, part.astype(np.int64)) for part in found]
 
+    def solve(
+        self,
+        solver: Any,
+        given: Array,
+        shapes: Sequence[tuple[int, ...]],
+        table: Any,
+        explain: Explanation,
+        equations: Function | None = None,
+    ) -> tuple[Array, ...]:
+        """Arrays of `shapes`, which a kernel with the signature `SOLVER` writes one after another.
+
+        They have no derivatives. The kernel is compiled only for tapes that use it.
+        """
+        start = self._size
+        results = tuple(self.zeros(*shape) for shape in shapes)
+        out = Array(self, np.arange(start, self._size))
+        rows = {"function": self._row_for(Kernels((solver, SOLVER)))}
+        if equations:
+            rows["equations"] = self._row_for(equations)
+        self._record(machine.SOLVE, self._mapped(given, out, **rows), table, explain)
+        return results
+
     def root(
         self, function: Function, places: Integers, guess: Array, explain: Explanation
-    ) -> tuple[Array, Array, Array]:
-        """What `kernels.roots` finds: the move, the residuals and the Jacobian's inverse.
+    ) -> tuple[Array, ...]:
+        """What `kernels.roots` finds: the move, the residuals and the Jacobian's inverse."""
+        n = len(guess)
+        return self.solve(find_root, guess, [(n,), (n,), (n, n)], places, explain, function)
 
-        They have no derivatives.
-        """
-        n, start = len(guess), self._start(guess)
-        move, residuals, inverse = self.zeros(n), self.zeros(n), self.zeros(n, n)
-        self._functions.append(function)
-        fields = self._start(move), start, len(self._functions), n, len(places)
-        self._record(machine.ROOT, *fields, table=places, explain=explain)
-        return move, residuals, inverse
+    def saddle_path(self, blocks: Array, n_states: int, explain: Explanation) -> tuple[Array, ...]:
+        """What `kernels.saddle_path` finds: status, moduli and rule."""
+        size = blocks.shape[1] - len(blocks)
+        shapes, table = [(), (size,), (size - n_states, n_states)], (len(blocks), size, n_states)
+        return self.solve(machine.solve_saddle_path, blocks, shapes, table, explain)
 
-    def saddle_path(
-        self, blocks: Array, n_states: int, explain: Explanation
-    ) -> tuple[Array, Array, Array]:
-        """What `kernels.saddle_path` finds: status, moduli and rule. They have no derivatives."""
-        size, start = blocks.shape[1] - len(blocks), self._start(blocks)
-        status, moduli, rule = self.zeros(), self.zeros(size), self.zeros(size - n_states, n_states)
-        fields = self._start(status), start, 0, len(blocks), size, n_states
-        self._record(machine.SADDLE_PATH, *fields, explain=explain)
-        return status, moduli, rule
+    def outer_projector(self, matrix: Array, radius: float, explain: Explanation) -> Array:
+        """What `kernels.subspaces` finds."""
+        given = concatenate([self.constant([radius]), matrix.reshape(-1)])
+        return self.solve(outer_projector, given, [matrix.shape], [len(matrix)], explain)[0]
 
     def finish(self, results: Array | None = None) -> None:
         """End the recording. It is then the function from the parameters to `results`."""
         start = ZERO_CELL if results is None else self._start(results)
-        instructions = np.array(self._instructions, dtype=np.int64).reshape(-1, machine.WIDTH)
-        lengths = [machine.HEADER + instructions.size, *map(len, self._tables)]
-        instructions[:, -1] = np.cumsum(lengths)[:-1]
-        header = [self._size, len(instructions), start]
-        code = np.concatenate([header, instructions.ravel(), *self._tables])
+        header = machine.TapeHeader(self._size, len(self._operations), start)
+        first = len(header) + len(machine.TapeInstruction._fields) * header.n_instructions
+        bounds = np.cumsum([first, *map(len, self._operands)])
+        instructions = [
+            machine.TapeInstruction(operation, *bounds[2 * i : 2 * i + 3])
+            for i, operation in enumerate(self._operations)
+        ]
+        code = np.concatenate([header, *instructions, *self._operands])
         constants = np.ravel([(cell, value) for value, cell in self._constants.items()])
-        self._tables.clear()
-        program = _TapeProgram(
-            self._parameters, self._functions, machine.ROOT in instructions[:, 0]
-        )
+        self._operands.clear()
+        program = Program(self._parameters, [], self._functions)
         self.recording = program, code, constants
 
     def run(self, parameters: Any = ()) -> Floats:

@@ -1,57 +1,29 @@
 """Dense linear algebra for kernels, mostly by SciPy's BLAS and LAPACK.
 
-Those are linked by name, so cached kernels hold no address. LAPACK reads matrices by columns, and
-so sees the transpose of a C array. It must be given finite numbers.
+LAPACK reads matrices by columns, and so sees the transpose of a C array. It must be given finite
+numbers.
 """
 
 import math
-from typing import Any
 
-import llvmlite.binding as llvm
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic
 
 from pymc_nlfilter.array_types import Floats, Integers
+from pymc_nlfilter.native.calls import fortran
 from pymc_nlfilter.native.jit import allocating, inline, routine
+from pymc_nlfilter.native.workspace import allocate, part
 
 NO, TRANSPOSE, VECTORS = map(ord, "NTV")
-_BYTES = ir.IntType(8).as_pointer()
 _SWEEPS = 8
 # In an equilibrated or orthogonal matrix, anything smaller is rounding error.
 NEGLIGIBLE = 1e-11
 
 
-def _fortran(library: str, name: str) -> Any:
-    """A function of one tuple: arrays and numbers, all passed by reference. It returns `info`."""
-    symbol = f"nlf_{name}"
-    llvm.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
-
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointers = []
-        for kind, value in zip(signature.args[0], cgutils.unpack_tuple(builder, arguments[0])):
-            if isinstance(kind, types.Array):
-                pointers.append(context.make_array(kind)(context, builder, value).data)
-            else:
-                target = types.float64 if isinstance(kind, types.Float) else types.int32
-                number = context.cast(builder, value, kind, target)
-                pointers.append(cgutils.alloca_once_value(builder, number))
-        info = cgutils.alloca_once_value(builder, ir.IntType(32)(0))
-        pointers += [info] if library == "lapack" else []
-        prototype = ir.FunctionType(ir.VoidType(), [_BYTES] * len(pointers))
-        function = cgutils.get_or_insert_function(builder.module, prototype, symbol)
-        builder.call(function, [builder.bitcast(pointer, _BYTES) for pointer in pointers])
-        return builder.load(info)
-
-    return intrinsic(lambda typing, arguments: (types.int32(arguments), lower))
-
-
-dgemm = _fortran("blas", "dgemm")
+dgemm = fortran("blas", "dgemm")
 dgesv, dgetrf, dgetri, dgges, dtgsen = (
-    _fortran("lapack", name) for name in ("dgesv", "dgetrf", "dgetri", "dgges", "dtgsen")
+    fortran("lapack", name) for name in ("dgesv", "dgetrf", "dgetri", "dgges", "dtgsen")
 )
+dgees, dtrsen, dtrsyl = (fortran("lapack", name) for name in ("dgees", "dtrsen", "dtrsyl"))
 
 
 @routine
@@ -142,9 +114,9 @@ def eliminate(system: Floats, pivots: Integers) -> int:
 @allocating
 def invert(matrix: Floats, inverse: Floats, n: int) -> bool:
     """Write the inverse of a flat n by n matrix; False if it has none that is finite."""
-    if n == 0 or largest(matrix[: n * n]) == math.inf:
+    if n == 0 or largest(part(matrix, 0, n * n)) == math.inf:
         return n == 0
-    rows, columns, scaled = np.empty(n), np.empty(n), np.empty((n, n))
+    rows, columns, scaled = allocate(n), allocate(n), allocate((n, n))
     for i in range(n):
         for j in range(n):
             scaled[i, j] = matrix[i * n + j]
@@ -152,10 +124,10 @@ def invert(matrix: Floats, inverse: Floats, n: int) -> bool:
     for i in range(n):
         for j in range(n):
             scaled[i, j] = scaled[i, j] * rows[i] * columns[j]
-    pivots, work = np.empty(n, np.int32), np.empty(64 * n)
+    pivots, work = allocate(n, np.int32), allocate(64 * n)
     if dgetrf((n, n, scaled, n, pivots)) or dgetri((n, scaled, n, pivots, work, len(work))):
         return False
     for i in range(n):
         for j in range(n):
             inverse[i * n + j] = scaled[i, j] * columns[i] * rows[j]
-    return largest(inverse[: n * n]) < math.inf
+    return largest(part(inverse, 0, n * n)) < math.inf

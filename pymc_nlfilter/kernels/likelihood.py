@@ -16,13 +16,23 @@ All that describes one likelihood is packed in a `table` of integers, so that a 
 graph needs a single symbol to reach it.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from numba import carray, types
+from numba import types
 
 from pymc_nlfilter.array_types import Floats, Integers
-from pymc_nlfilter.native.calls import caller, evaluate, pointer, pull_back
-from pymc_nlfilter.native.jit import address_of, allocating, inline, kernel
+from pymc_nlfilter.native.calls import caller, evaluate, pull_back
+from pymc_nlfilter.native.jit import address_of, allocating, callee, compact, inline, kernel
 from pymc_nlfilter.native.vector_math import LANES
+from pymc_nlfilter.native.workspace import (
+    allocate,
+    allocate_zeros,
+    named,
+    take,
+    take_integers,
+    within,
+)
 
 _vector, _matrix, _integers = types.float64[::1], types.float64[:, ::1], types.int64[::1]
 _problem = (types.int64[:, ::1], _integers, _vector, _vector, _matrix)
@@ -39,11 +49,29 @@ call_value, call_gradient, call_curvature = caller(VALUE), caller(GRADIENT), cal
 LOWEST_TERM = -1e100
 # Beyond these sizes, `value` checks that the gradient stays finite even when this much larger.
 _TINY, _HUGE, _EXTREME_TERM, _HEADROOM = 1e-60, 1e13, -1e8, 1e10
+# The relative step of a difference.
+_STEP = 1e-6
 
-# The table's header. Four bounds delimit the functions, sizes, settings and constants after it.
+
+class _TableHeader(NamedTuple):
+    """The addresses of the kernels, and the lengths of `theta` and of the table's other parts."""
+
+    value: int
+    gradient: int
+    curvature: int
+    chain_rule: int
+    forward: int
+    adjoint: int
+    n_theta: int
+    n_head: int
+    n_functions: int
+    n_sizes: int
+    n_settings: int
+    n_constants: int
+
+
 VALUE_SLOT, GRADIENT_SLOT, CURVATURE_SLOT = 0, 1, 2
-_FORWARD, _ADJOINT, _N_THETA, _N_HEAD, _BOUNDS = 3, 4, 5, 6, 7
-_HEADER = _BOUNDS + 4
+_HEADER_LENGTH = len(_TableHeader._fields)
 
 
 def pack(
@@ -58,16 +86,20 @@ def pack(
     """Build a table. The last row of `functions` maps the model's parameters to `theta`."""
     forward, adjoint = kernels
     parts = [functions.ravel(), sizes, settings.view(np.int64), constants.view(np.int64)]
-    header = [
-        address_of(value, VALUE),
-        address_of(gradient, GRADIENT),
-        0,
-        address_of(forward, FORWARD),
-        address_of(adjoint, ADJOINT) if adjoint else 0,
-        n_theta,
-        n_head,
-        *(_HEADER + np.cumsum([len(part) for part in parts])),
-    ]
+    header = _TableHeader(
+        value=address_of(value, VALUE),
+        gradient=address_of(gradient, GRADIENT),
+        curvature=0,
+        chain_rule=address_of(_chain_rule, GRADIENT),
+        forward=address_of(forward, FORWARD),
+        adjoint=address_of(adjoint, ADJOINT) if adjoint else 0,
+        n_theta=n_theta,
+        n_head=n_head,
+        n_functions=len(functions),
+        n_sizes=len(sizes),
+        n_settings=len(settings),
+        n_constants=len(constants),
+    )
     return np.concatenate([header, *parts], dtype=np.int64)
 
 
@@ -76,28 +108,29 @@ def link_curvature(table: Integers) -> None:
     table[CURVATURE_SLOT] = address_of(curvature, CURVATURE)
 
 
-@allocating
+@inline
 def _unpack(
-    table: Integers, parameters: Floats
-) -> tuple[Integers, Integers, Floats, Floats, Floats]:
-    ends = table[_BOUNDS:_HEADER]
-    functions = carray(pointer(table, _HEADER), ((ends[0] - _HEADER) // 2, 2), np.int64)
-    settings = carray(pointer(table, ends[1]), ends[2] - ends[1], np.float64)
-    constants = carray(pointer(table, ends[2]), ends[3] - ends[2], np.float64)
-    theta = np.empty(table[_N_THETA])
+    table: Integers, parameters: Floats, theta: Floats
+) -> tuple[Integers, Integers, Floats, Floats]:
+    """The functions, sizes, settings and constants. It also runs the prologue, to fill `theta`."""
+    header, room = named(_TableHeader, table), within(table)
+    take(room, (_HEADER_LENGTH,))
+    functions = take_integers(room, (header.n_functions, 2))
+    sizes, settings = take_integers(room, (header.n_sizes,)), take(room, (header.n_settings,))
+    constants = take(room, (header.n_constants,))
     evaluate(functions[-1, 0], constants, constants, parameters, theta, 1)
-    return functions, table[ends[0] : ends[1]], settings, constants, theta
+    return functions, sizes, settings, constants
 
 
 @allocating
 def _filled(count: int, number: float) -> Floats:
-    numbers = np.empty(count)
+    numbers = allocate(count)
     for i in range(count):
         numbers[i] = number
     return numbers
 
 
-@inline
+@compact
 def _has_extremes(numbers: Floats) -> bool:
     found = False
     for i in range(len(numbers)):
@@ -105,7 +138,7 @@ def _has_extremes(numbers: Floats) -> bool:
     return found
 
 
-@inline
+@compact
 def _is_finite(numbers: Floats, count: int) -> bool:
     finite = True
     for i in range(count):
@@ -119,39 +152,38 @@ def value(table: Integers, parameters: Floats, rows: Floats) -> tuple[Floats, Fl
 
     A draw so extreme that its gradient overflows counts as impossible too.
     """
-    functions, sizes, settings, _, theta = _unpack(table, parameters)
-    impossible = np.empty(0)
-    if not _is_finite(theta, table[_N_HEAD]):
-        return _filled(len(rows), -np.inf), impossible
-    terms, workspace = _call_forward(table[_FORWARD], (functions, sizes, settings, theta, rows))
+    header = named(_TableHeader, table)
+    theta = allocate(header.n_theta)
+    functions, sizes, settings, _ = _unpack(table, parameters, theta)
+    if not _is_finite(theta, header.n_head):
+        return _filled(len(rows), -np.inf), allocate(0)
+    terms, workspace = _call_forward(header.forward, (functions, sizes, settings, theta, rows))
     is_extreme = _has_extremes(theta) or _has_extremes(parameters)
     for t in range(len(terms)):
         if not LOWEST_TERM < terms[t] < np.inf:
             for later in range(t, len(terms)):
                 terms[later] = -np.inf
-            return terms, impossible
+            return terms, allocate(0)
         is_extreme |= terms[t] < _EXTREME_TERM
-    workspace = workspace if len(workspace) else np.empty(1)
-    if is_extreme and table[_ADJOINT]:
+    workspace = workspace if len(workspace) else allocate(1)
+    if is_extreme and header.adjoint:
         arguments = table, parameters, rows, workspace, _filled(len(terms), _HEADROOM)
-        if not _is_finite(call_gradient(table[GRADIENT_SLOT], arguments), len(parameters)):
-            return _filled(len(rows), -np.inf), impossible
+        if not _is_finite(call_gradient(header.chain_rule, arguments), len(parameters)):
+            return _filled(len(rows), -np.inf), allocate(0)
     return terms, workspace
 
 
-@kernel
-def gradient(
+@callee
+def _chain_rule(
     table: Integers, parameters: Floats, rows: Floats, workspace: Floats, terms_bar: Floats
 ) -> Floats:
-    """The gradient of `terms_bar @ terms`; zero for an impossible draw."""
-    parameters_bar = np.zeros(len(parameters))
-    if len(workspace) == 0:
-        return parameters_bar
-    functions, sizes, settings, constants, theta = _unpack(table, parameters)
-    by_lane = np.zeros((len(theta), LANES))
+    """The adjoint of `value`: the filter's, and then the prologue's."""
+    header = named(_TableHeader, table)
+    theta, by_lane = allocate(header.n_theta), allocate_zeros((header.n_theta, LANES))
+    functions, sizes, settings, constants = _unpack(table, parameters, theta)
     arguments = functions, sizes, settings, theta, rows, workspace, terms_bar, by_lane
-    _call_adjoint(table[_ADJOINT], arguments)
-    theta_bar = np.zeros(len(theta))
+    _call_adjoint(header.adjoint, arguments)
+    theta_bar, parameters_bar = allocate_zeros(len(theta)), allocate_zeros(len(parameters))
     for i in range(len(theta)):
         for lane in range(LANES):
             theta_bar[i] += by_lane[i, lane]
@@ -161,21 +193,58 @@ def gradient(
     return parameters_bar
 
 
+@allocating
+def _secant(table: Integers, parameters: Floats, rows: Floats, terms_bar: Floats, i: int) -> float:
+    """The slope in parameter i, between the outermost possible ones of three close points."""
+    moved, step = allocate(len(parameters)), _STEP * (1e-2 + abs(parameters[i]))
+    n_possible, first, last = 0, 0.0, 0.0
+    for side in range(-1, 2):
+        for j in range(len(moved)):
+            moved[j] = parameters[j] + (side * step if j == i else 0.0)
+        terms, workspace = call_value(table[VALUE_SLOT], (table, moved, rows))
+        if len(workspace):
+            last = 0.0
+            for t in range(len(terms)):
+                last += terms_bar[t] * terms[t]
+            first = first if n_possible else last
+            n_possible += 1
+    return (last - first) / ((n_possible - 1) * step) if n_possible > 1 else 0.0
+
+
+@kernel
+def gradient(
+    table: Integers, parameters: Floats, rows: Floats, workspace: Floats, terms_bar: Floats
+) -> Floats:
+    """The gradient of `terms_bar @ terms`; zero for an impossible draw.
+
+    At a singular point, such as a root of exactly zero, the chain rule gives infinity or NaN
+    although the value is finite. A sampler cannot go on from that, so a secant stands in for it.
+    """
+    if len(workspace) == 0:
+        return allocate_zeros(len(parameters))
+    arguments = table, parameters, rows, workspace, terms_bar
+    parameters_bar = call_gradient(named(_TableHeader, table).chain_rule, arguments)
+    for i in range(len(parameters)):
+        if not abs(parameters_bar[i]) < np.inf and _is_finite(terms_bar, len(terms_bar)):
+            parameters_bar[i] = _secant(table, parameters, rows, terms_bar, i)
+    return parameters_bar
+
+
 @kernel
 def curvature(
     table: Integers, parameters: Floats, rows: Floats, terms_bar: Floats, direction: Floats
 ) -> tuple[Floats, Floats]:
     """How `gradient` and the terms change along `direction`, by central differences."""
-    gradient_change, terms_change = np.zeros(len(parameters)), np.zeros(len(terms_bar))
+    gradient_change, terms_change = allocate_zeros(len(parameters)), allocate_zeros(len(terms_bar))
     speed = 0.0
     for i in range(len(parameters)):
         speed = max(speed, abs(direction[i]) / max(abs(parameters[i]), 1e-3))
     if speed == 0.0:
         return gradient_change, terms_change
-    for step in (1e-6 / speed, -1e-6 / speed):
-        moved = parameters.copy()
+    for step in (_STEP / speed, -_STEP / speed):
+        moved = allocate(len(parameters))
         for i in range(len(moved)):
-            moved[i] += step * direction[i]
+            moved[i] = parameters[i] + step * direction[i]
         terms, workspace = call_value(table[VALUE_SLOT], (table, moved, rows))
         slope = call_gradient(table[GRADIENT_SLOT], (table, moved, rows, workspace, terms_bar))
         weight = 0.5 / step if len(workspace) else np.nan

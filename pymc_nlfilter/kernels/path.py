@@ -1,10 +1,10 @@
 """One simulated path of a model, from random numbers that are already drawn."""
 
-import numpy as np
-
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.native.calls import evaluate
+from pymc_nlfilter.native.interrupts import check_interrupt
 from pymc_nlfilter.native.jit import kernel
+from pymc_nlfilter.native.workspace import allocate
 
 
 @kernel
@@ -23,8 +23,9 @@ def run(
     into the next of the `rows`.
     """
     n, k = len(first), noise.shape[1]
-    state, point = first.copy(), np.empty(n + max(k, shocks.shape[1]))
+    state, point = first.copy(), allocate(n + max(k, shocks.shape[1]))
     for t in range(len(rows)):
+        check_interrupt(t, 100 * n)
         if t:
             for i in range(shocks.shape[1]):
                 point[n + i] = shocks[t, i]

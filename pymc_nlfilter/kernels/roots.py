@@ -14,7 +14,9 @@ from numba import types
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.kernels.lapack import dgesv, eliminate, equilibrate, largest
 from pymc_nlfilter.native.calls import caller, evaluate
-from pymc_nlfilter.native.jit import allocating, compact, kernel
+from pymc_nlfilter.native.interrupts import check_interrupt
+from pymc_nlfilter.native.jit import allocating, callee, compact
+from pymc_nlfilter.native.workspace import allocate, allocate_zeros, part
 
 # Residuals count relative to their equation's size. The search ends at the first of these bounds,
 # or when it stalls, and has succeeded within the second.
@@ -22,8 +24,9 @@ _EXACT, _ACCEPTED = 1e-15, 1e-10
 _ITERATIONS, _RETREATS = 200, 30
 
 _vector, _integers = types.float64[::1], types.int64[::1]
-FIND_ROOT = types.boolean(_integers, _vector, _integers, _vector, _vector)
-call_find_root = caller(FIND_ROOT)
+# The signature of `find_root`, and of any other solver that a tape calls.
+SOLVER = types.boolean(_integers, _vector, _integers, _vector, _vector)
+call_solver = caller(SOLVER)
 
 
 @compact
@@ -49,12 +52,12 @@ def _distance(values: Floats, weights: Floats) -> float:
 @allocating
 def _solve(values: Floats, places: Integers, n: int, right: Floats) -> None:
     """Turn the flat matrix `right`, of n rows, into the steps that change the residuals by it."""
-    sizes, rows, columns = np.zeros((n, n)), np.empty(n), np.empty(n)
+    sizes, rows, columns = allocate_zeros((n, n)), allocate(n), allocate(n)
     for k in range(len(places)):
         sizes[places[k] // n, places[k] % n] = values[n + len(places) + k]
     equilibrate(sizes, rows, columns)
     count = len(right) // n
-    system, pivots = np.zeros((n, n + count)), np.empty(n, np.int64)
+    system, pivots = allocate_zeros((n, n + count)), allocate(n, np.int64)
     for k in range(len(places)):
         i, j = places[k] // n, places[k] % n
         system[i, j] = values[n + k] * rows[i] * columns[j]
@@ -74,7 +77,7 @@ def _solve(values: Floats, places: Integers, n: int, right: Floats) -> None:
 def _damped_step(values: Floats, places: Integers, damping: float, step: Floats) -> None:
     """Solve (J'J + damping I) step = J' residuals."""
     n = len(step)
-    normal, pivots = np.zeros(n * n), np.empty(n, np.int32)
+    normal, pivots = allocate_zeros(n * n), allocate(n, np.int32)
     for j in range(n):
         normal[j * n + j], step[j] = damping, 0.0
     for k in range(len(places)):
@@ -87,21 +90,22 @@ def _damped_step(values: Floats, places: Integers, damping: float, step: Floats)
         dgesv((n, 1, normal, n, pivots, step, n))
 
 
-@kernel
+@callee
 def find_root(
     function: Integers, theta: Floats, places: Integers, guess: Floats, out: Floats
 ) -> bool:
     """Write the move from `guess` to a root, the residuals, and the Jacobian's inverse."""
     address, n = function[0], len(guess)
-    point, trial, step = np.empty(n), np.empty(n), np.empty(n)
-    values, trial_values = np.empty(n + 2 * len(places)), np.empty(n + 2 * len(places))
-    weights, ones = np.empty(n), np.empty(n)
+    point, trial, step = allocate(n), allocate(n), allocate(n)
+    values, trial_values = allocate(n + 2 * len(places)), allocate(n + 2 * len(places))
+    weights, ones = allocate(n), allocate(n)
     for method in range(2):
         is_damped, damping = method == 1, 1.0
         for i in range(n):
             point[i], ones[i] = guess[i], 1.0
         evaluate(address, theta, theta, point, values, 1)
-        for _ in range(_ITERATIONS):
+        for turn in range(_ITERATIONS):
+            check_interrupt(turn, n * n * n)
             _weigh(values, places, point, weights)
             error = _distance(values, weights)
             if not _EXACT < error < math.inf:
@@ -131,6 +135,6 @@ def find_root(
         if _distance(values, weights) <= _ACCEPTED:
             for i in range(n):
                 out[2 * n + i * n + i] = 1.0
-            _solve(values, places, n, out[2 * n : 2 * n + n * n])
+            _solve(values, places, n, part(out, 2 * n, n * n))
             return True
     return False

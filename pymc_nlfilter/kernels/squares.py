@@ -1,15 +1,15 @@
 """Transposes of matrices that are padded on both axes, four rows by four columns at a time."""
 
+import functools
 from typing import Any
 
-from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.native.jit import inline, routine
 from pymc_nlfilter.native.simd import Lanes, load, store
-from pymc_nlfilter.native.vector_math import LANES
+from pymc_nlfilter.native.vector_math import LANES, shuffle
 
 Tile = tuple[Lanes, Lanes, Lanes, Lanes]
 
@@ -17,10 +17,7 @@ Tile = tuple[Lanes, Lanes, Lanes, Lanes]
 @intrinsic
 def transposed_tile(typing: Any, tile: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def mix(left: Any, right: Any, order: list[int]) -> Any:
-            mask = ir.Constant(ir.VectorType(ir.IntType(32), LANES), order)
-            return builder.shuffle_vector(left, right, mask)
-
+        mix = functools.partial(shuffle, builder)
         a, b, c, d = (builder.extract_value(arguments[0], i) for i in range(LANES))
         pairs = [(mix(a, b, order), mix(c, d, order)) for order in ([0, 4, 2, 6], [1, 5, 3, 7])]
         rows = [mix(*pair, order) for order in ([0, 1, 4, 5], [2, 3, 6, 7]) for pair in pairs]

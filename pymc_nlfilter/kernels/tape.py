@@ -2,91 +2,254 @@
 
 `compiler.tape` records them. All arrays lie in one `memory`, zero but for the `constants`, which
 are pairs of a cell and its value. An instruction adds to cells that nothing has read yet, so the
-adjoint is each instruction's own, in reverse order. The two kernels have the form that
-`kernels.likelihood` asks for, with one result for each row and the memory as workspace.
+adjoint is each instruction's own, in reverse order, on a memory `bar` of cotangents. The two
+kernels have the form that `kernels.likelihood` asks for, with one result for each row and the
+memory as workspace.
 
-`code` is a header, the instructions, and the tables to which they refer. An instruction is its
-operation, the starts `out`, `a` and `b`, three sizes or flags, and the start of its table.
-`functions` starts with the address of `roots.find_root`, so that a tape without a root is spared
-compiling it.
+`code` is a `TapeHeader`, then each `TapeInstruction`, then their operands. Those are one of the
+named tuples below, in which an array is the cell where it starts, and perhaps a table of integers.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.kernels.lapack import invert, largest, multiply
-from pymc_nlfilter.kernels.roots import call_find_root
+from pymc_nlfilter.kernels.roots import call_solver
 from pymc_nlfilter.kernels.saddle_path import SOLVED, saddle_path
 from pymc_nlfilter.kernels.stein import solve_stein
 from pymc_nlfilter.native.calls import evaluate, pull_back
-from pymc_nlfilter.native.jit import kernel, routine
+from pymc_nlfilter.native.interrupts import check_interrupt
+from pymc_nlfilter.native.jit import allocating, callee, inline, kernel, routine
+from pymc_nlfilter.native.workspace import allocate, allocate_zeros, named, part, release
 
-ADD, MULTIPLY, MATMUL, INVERT, STEIN, EVALUATE, REQUIRE_FINITE, ROOT, SADDLE_PATH = range(9)
-WIDTH = 8
-# The header holds the memory's length, the number of instructions and where the results start.
-HEADER = 3
+ADD, MULTIPLY, MATMUL, INVERT, STEIN, EVALUATE, SOLVE = range(7)
 # Two cells have a fixed use: a zero, and the number from 1 of the instruction that failed.
 ZERO_CELL, FAILURE_CELL = 0, 1
+# As NumPy integers these are no literals, each of which would compile a routine again.
+_PLAIN, _FLIPPED = np.int64(0), np.int64(1)
+
+
+class TapeHeader(NamedTuple):
+    n_cells: int
+    n_instructions: int
+    results: int
+
+
+class TapeInstruction(NamedTuple):
+    """Where in the code an operation's operands start, its table starts, and that ends."""
+
+    operation: int
+    operands: int
+    table: int
+    end: int
+
+
+_HEADER_LENGTH, _INSTRUCTION_LENGTH = len(TapeHeader._fields), len(TapeInstruction._fields)
+
+
+@inline
+def _fetch(code: Integers, number: int) -> tuple[int, Integers, Integers]:
+    start = _HEADER_LENGTH + _INSTRUCTION_LENGTH * number
+    found = named(TapeInstruction, part(code, start, _INSTRUCTION_LENGTH))
+    operands = part(code, found.operands, found.table - found.operands)
+    return found.operation, operands, part(code, found.table, found.end - found.table)
 
 
 @routine
-def _add(out: Floats, source: Floats, scale: float, to: Integers, of: Integers, rows: int) -> None:
-    """`out[to] += scale * source[of]`. A table has offsets for `rows` rows, then for columns."""
-    for i in range(rows):
-        for j in range(rows, len(to)):
-            out[np.uint64(to[i] + to[j])] += scale * source[np.uint64(of[i] + of[j])]
-
-
-@routine
-def _add_products(
-    out: Floats, left: Floats, right: Floats, to: Integers, a: Integers, b: Integers, rows: int
-) -> None:
-    """`out[to] += left[a] * right[b]`, with tables as for `_add`."""
-    for i in range(rows):
-        for j in range(rows, len(to)):
-            product = left[np.uint64(a[i] + a[j])] * right[np.uint64(b[i] + b[j])]
-            out[np.uint64(to[i] + to[j])] += product
-
-
-@routine
-def _copy(source: Floats, out: Floats, count: int) -> None:
-    for i in range(count):
+def _accumulate(source: Floats, out: Floats) -> None:
+    for i in range(len(out)):
         out[i] += source[i]
 
 
+class Grid(NamedTuple):
+    """For `out += scale * source` and `out += left * right`. The table has `length` offsets for
+    each of those arrays in turn: of its `rows`, and then of its columns."""
+
+    rows: int
+    length: int
+    scale: int
+
+
+@inline
+def _offsets(grid: Grid, table: Integers) -> tuple[Integers, Integers, Integers]:
+    """Those of the result, and of the first and the last operand."""
+    n = grid.length
+    return part(table, 0, n), part(table, n, n), part(table, len(table) - n, n)
+
+
 @routine
-def _run(functions: Integers, code: Integers, theta: Floats, memory: Floats) -> None:
-    for number in range(code[1]):
-        op, out, a, b, p, q, r, start = code[
-            HEADER + WIDTH * number : HEADER + WIDTH * (number + 1)
-        ]
-        table, succeeded = code[start:], True
-        if op == ADD:
-            _add(memory, memory, memory[b], table[:q], table[q : 2 * q], p)
-        elif op == MULTIPLY:
-            _add_products(memory, memory, memory, table[:q], table[q:], table[2 * q :], p)
-        elif op == MATMUL:
-            multiply(memory[a:], table[0], memory[b:], table[1], memory[out:], (p, q, r), 0.0)
-        elif op == INVERT:
-            succeeded = invert(memory[a:], memory[out:], p)
-        elif op == STEIN:
-            _copy(memory[a:], memory[out:], p)
-            succeeded = solve_stein(memory, table[q:], table[:q], r, memory[out : out + p])
-        elif op == EVALUATE:
-            evaluate(functions[b, 0], theta, theta, memory[a:], memory[out:], 1)
-        elif op == REQUIRE_FINITE:
-            succeeded = largest(memory[a : a + p]) < math.inf
-        elif op == ROOT:
-            arguments = functions[b], theta, table[:q], memory[a : a + p], memory[out:]
-            succeeded = call_find_root(functions[0, 0], arguments)
+def _add(grid: Grid, cells: Floats, to: Integers, scale: float, of: Integers) -> None:
+    """It is its own adjoint, with `to` and `of` exchanged."""
+    for i in range(grid.rows):
+        for j in range(grid.rows, grid.length):
+            cells[np.uint64(to[i] + to[j])] += scale * cells[np.uint64(of[i] + of[j])]
+
+
+@routine
+def _multiply(
+    grid: Grid, cells: Floats, to: Integers, of: Integers, memory: Floats, by: Integers
+) -> None:
+    """`cells[to] += cells[of] * memory[by]`. Its adjoint is one such step for each factor."""
+    for i in range(grid.rows):
+        for j in range(grid.rows, grid.length):
+            product = cells[np.uint64(of[i] + of[j])] * memory[np.uint64(by[i] + by[j])]
+            cells[np.uint64(to[i] + to[j])] += product
+
+
+class MatrixProduct(NamedTuple):
+    """A factor that is flipped is stored as its transpose."""
+
+    out: int
+    left: int
+    right: int
+    flips_left: int
+    flips_right: int
+    rows: int
+    inner: int
+    columns: int
+
+
+@inline
+def _matrices(step: MatrixProduct, cells: Floats) -> tuple[Floats, Floats, Floats]:
+    left = part(cells, step.left, step.rows * step.inner)
+    right = part(cells, step.right, step.inner * step.columns)
+    return left, right, part(cells, step.out, step.rows * step.columns)
+
+
+@routine
+def _matmul(step: MatrixProduct, memory: Floats) -> None:
+    (left, right, out), shape = _matrices(step, memory), (step.rows, step.inner, step.columns)
+    multiply(left, step.flips_left, right, step.flips_right, out, shape, 0.0)
+
+
+@routine
+def _matmul_adjoint(step: MatrixProduct, memory: Floats, bar: Floats) -> None:
+    (left, right, _), (left_bar, right_bar, out_bar) = _matrices(step, memory), _matrices(step, bar)
+    rows, inner, columns = step.rows, step.inner, step.columns
+    if step.flips_left:
+        multiply(right, step.flips_right, out_bar, _FLIPPED, left_bar, (inner, columns, rows), 1.0)
+    else:
+        multiply(
+            out_bar, _PLAIN, right, 1 - step.flips_right, left_bar, (rows, columns, inner), 1.0
+        )
+    if step.flips_right:
+        multiply(out_bar, _FLIPPED, left, step.flips_left, right_bar, (columns, rows, inner), 1.0)
+    else:
+        multiply(left, 1 - step.flips_left, out_bar, _PLAIN, right_bar, (inner, rows, columns), 1.0)
+
+
+class Mapped(NamedTuple):
+    """The input and the result of any other operation, and what only some of them use."""
+
+    given: int
+    n_given: int
+    out: int
+    n_out: int
+    rows: int = 0  # of a matrix to invert
+    function: int = 0  # the row of `functions` to evaluate, or of a solver
+    equations: int = 0  # the row of the function that a solver is given
+    is_differentiable: int = 1
+
+
+@inline
+def _ends(step: Mapped, cells: Floats) -> tuple[Floats, Floats]:
+    return part(cells, step.given, step.n_given), part(cells, step.out, step.n_out)
+
+
+@allocating
+def _invert_adjoint(n: int, inverse: Floats, inverse_bar: Floats, matrix_bar: Floats) -> None:
+    """Subtract `inverse.T @ inverse_bar @ inverse.T`."""
+    half = allocate(n * n)
+    multiply(inverse, _FLIPPED, inverse_bar, _PLAIN, half, (n, n, n), 0.0)
+    for i in range(n * n):
+        half[i] = -half[i]
+    multiply(half, _PLAIN, inverse, _FLIPPED, matrix_bar, (n, n, n), 1.0)
+
+
+@allocating
+def _stein(table: Integers, memory: Floats, flip: int, x: Floats) -> bool:
+    """The table has the shape of `x`, then its matrices. Flipped, this is its own adjoint."""
+    axes = len(table) // 2
+    return solve_stein(memory, part(table, axes, axes), part(table, 0, axes), flip, x)
+
+
+@callee
+def solve_saddle_path(
+    equations: Integers, theta: Floats, table: Integers, blocks: Floats, out: Floats
+) -> bool:
+    """`saddle_path` as a solver, like `roots.find_root`. It writes status, moduli and rule."""
+    rows, size, n_states = table[0], table[1], table[2]
+    moduli, rule = part(out, 1, size), part(out, 1 + size, (size - n_states) * n_states)
+    out[0] = saddle_path(blocks, rows, n_states, rule, moduli)
+    return out[0] == SOLVED
+
+
+@allocating
+def _step(functions: Integers, code: Integers, number: int, theta: Floats, memory: Floats) -> bool:
+    """Whether the instruction succeeded."""
+    operation, operands, table = _fetch(code, number)
+    if operation <= MULTIPLY:
+        grid = named(Grid, operands)
+        out, left, right = _offsets(grid, table)
+        if operation == ADD:
+            _add(grid, memory, out, memory[grid.scale], left)
         else:
-            status = saddle_path(memory[a:], p, r, memory[out + 1 + q :], memory[out + 1 :][:q])
-            memory[out], succeeded = status, status == SOLVED
-        if not succeeded:
-            memory[FAILURE_CELL] = number + 1
-            break
+            _multiply(grid, memory, out, left, memory, right)
+        return True
+    if operation == MATMUL:
+        _matmul(named(MatrixProduct, operands), memory)
+        return True
+    step = named(Mapped, operands)
+    given, result = _ends(step, memory)
+    if operation == INVERT:
+        return invert(given, result, step.rows)
+    if operation == STEIN:
+        _accumulate(given, result)
+        return _stein(table, memory, _PLAIN, result)
+    if operation == EVALUATE:
+        evaluate(functions[step.function, 0], theta, theta, given, result, 1)
+        return largest(result) < math.inf
+    arguments = functions[step.equations], theta, table, given, result
+    return call_solver(functions[step.function, 0], arguments)
+
+
+@allocating
+def _step_adjoint(
+    functions: Integers,
+    code: Integers,
+    number: int,
+    theta: Floats,
+    memory: Floats,
+    bar: Floats,
+    theta_bar: Floats,
+) -> None:
+    operation, operands, table = _fetch(code, number)
+    if operation <= MULTIPLY:
+        grid = named(Grid, operands)
+        out, left, right = _offsets(grid, table)
+        if operation == ADD:
+            _add(grid, bar, left, memory[grid.scale], out)
+        else:
+            _multiply(grid, bar, left, out, memory, right)
+            _multiply(grid, bar, right, out, memory, left)
+        return
+    if operation == MATMUL:
+        _matmul_adjoint(named(MatrixProduct, operands), memory, bar)
+        return
+    step = named(Mapped, operands)
+    (given, result), (given_bar, result_bar) = _ends(step, memory), _ends(step, bar)
+    if operation == INVERT:
+        _invert_adjoint(step.rows, result, result_bar, given_bar)
+    elif operation == STEIN and step.is_differentiable:
+        _stein(table, memory, _FLIPPED, result_bar)
+        _accumulate(result_bar, given_bar)
+    elif operation == EVALUATE:
+        share = allocate(step.n_given)
+        pull_back(functions[step.function, 1], theta, theta, given, result_bar, share, theta_bar, 1)
+        _accumulate(share, given_bar)
 
 
 @kernel
@@ -94,60 +257,21 @@ def forward(
     functions: Integers, code: Integers, constants: Floats, theta: Floats, rows: Floats
 ) -> tuple[Floats, Floats]:
     """The results, which are all NaN after a failure, and the memory."""
-    memory, results = np.zeros(code[0]), np.empty(len(rows))
+    header = named(TapeHeader, code)
+    memory, results = allocate_zeros(header.n_cells), allocate(len(rows))
     for i in range(0, len(constants), 2):
-        memory[int(constants[i])] = constants[i + 1]
-    _run(functions, code, theta, memory)
+        memory[np.int64(constants[i])] = constants[i + 1]
+    for number in range(header.n_instructions):
+        check_interrupt(number, header.n_cells)
+        if not _step(functions, code, number, theta, memory):
+            memory[FAILURE_CELL] = number + 1
+            break
     for i in range(len(results)):
-        results[i] = math.nan if memory[FAILURE_CELL] else memory[code[2] + i]
+        results[i] = math.nan if memory[FAILURE_CELL] else memory[header.results + i]
     return results, memory
 
 
-@routine
-def _run_back(
-    functions: Integers,
-    code: Integers,
-    theta: Floats,
-    memory: Floats,
-    bar: Floats,
-    theta_bar: Floats,
-    spare: Floats,
-) -> None:
-    no, yes = np.int64(0), np.int64(1)
-    for number in range(code[1] - 1, -1, -1):
-        op, out, a, b, p, q, r, start = code[
-            HEADER + WIDTH * number : HEADER + WIDTH * (number + 1)
-        ]
-        table = code[start:]
-        if op == ADD:
-            _add(bar, bar, memory[b], table[q : 2 * q], table[:q], p)
-        elif op == MULTIPLY:
-            _add_products(bar, bar, memory, table[q : 2 * q], table, table[2 * q :], p)
-            _add_products(bar, bar, memory, table[2 * q : 3 * q], table, table[q:], p)
-        elif op == MATMUL:
-            left, right, product_bar = memory[a:], memory[b:], bar[out:]
-            if table[0]:
-                multiply(right, table[1], product_bar, yes, bar[a:], (q, r, p), 1.0)
-            else:
-                multiply(product_bar, no, right, 1 - table[1], bar[a:], (p, r, q), 1.0)
-            if table[1]:
-                multiply(product_bar, yes, left, table[0], bar[b:], (r, p, q), 1.0)
-            else:
-                multiply(left, 1 - table[0], product_bar, no, bar[b:], (q, p, r), 1.0)
-        elif op == INVERT:
-            multiply(memory[out:], yes, bar[out:], no, spare, (p, p, p), 0.0)
-            for i in range(p * p):
-                spare[i] = -spare[i]
-            multiply(spare, no, memory[out:], yes, bar[a:], (p, p, p), 1.0)
-        elif op == STEIN and b:
-            solve_stein(memory, table[q:], table[:q], 1 - r, bar[out : out + p])
-            _copy(bar[out:], bar[a:], p)
-        elif op == EVALUATE:
-            pull_back(functions[b, 1], theta, theta, memory[a:], bar[out:], spare, theta_bar, 1)
-            _copy(spare, bar[a:], p)
-
-
-@kernel
+@callee
 def adjoint(
     functions: Integers,
     code: Integers,
@@ -158,8 +282,10 @@ def adjoint(
     results_bar: Floats,
     theta_bar: Floats,
 ) -> None:
-    """Roots, saddle paths and the matrices of Stein equations count as constants here."""
-    bar = np.zeros(len(memory))
-    _copy(results_bar, bar[code[2] :], len(results_bar))
-    # An instruction needs no more scratch than it has inputs, and those lie in the memory.
-    _run_back(functions, code, theta, memory, bar, theta_bar, np.empty(len(memory)))
+    """What solvers find, and the matrices of Stein equations, count as constants here."""
+    header, bar = named(TapeHeader, code), allocate_zeros(len(memory))
+    _accumulate(results_bar, part(bar, header.results, len(results_bar)))
+    for number in range(header.n_instructions - 1, -1, -1):
+        check_interrupt(number, header.n_cells)
+        _step_adjoint(functions, code, number, theta, memory, bar, theta_bar)
+    release(bar)

@@ -11,17 +11,17 @@ points takes one-dimensional arrays and a `count` of 1.
 
 from typing import Any
 
-import numpy as np
+import llvmlite.binding as llvm
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import get_cython_function_address, intrinsic
 
 from pymc_nlfilter.array_types import Floats
+from pymc_nlfilter.native import machine
 from pymc_nlfilter.native.jit import kernel
 from pymc_nlfilter.native.simd import is_dense
-
-_INTEGER = ir.IntType(64)
+from pymc_nlfilter.native.workspace import allocate
 
 
 def _call_model(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -34,7 +34,7 @@ def _call_model(context: Any, builder: Any, signature: Any, arguments: Any) -> A
     values.append(context.cast(builder, arguments[-1], kinds[-1], types.int64))
     for kind, array in zip(kinds[3:5], arrays[2:4]):
         last = kind.ndim - 1
-        values.append(builder.extract_value(array.shape, last) if last else _INTEGER(1))
+        values.append(builder.extract_value(array.shape, last) if last else machine.INTEGER(1))
     prototype = ir.FunctionType(ir.VoidType(), [value.type for value in values])
     builder.call(builder.inttoptr(arguments[0], prototype.as_pointer()), values)
     return context.get_dummy_value()
@@ -96,6 +96,32 @@ def caller(signature: Any) -> Any:
     return call
 
 
+def fortran(library: str, name: str) -> Any:
+    """One of SciPy's "blas" or "lapack", as a function of a tuple of arrays and numbers.
+
+    It returns `info`, and is linked by name, so that cached kernels hold no address.
+    """
+    symbol = f"nlf_{name}"
+    llvm.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointers = []
+        for kind, value in zip(signature.args[0], cgutils.unpack_tuple(builder, arguments[0])):
+            if isinstance(kind, types.Array):
+                pointers.append(context.make_array(kind)(context, builder, value).data)
+            else:
+                target = types.float64 if isinstance(kind, types.Float) else types.int32
+                number = context.cast(builder, value, kind, target)
+                pointers.append(cgutils.alloca_once_value(builder, number))
+        info = cgutils.alloca_once_value(builder, ir.IntType(32)(0))
+        pointers += [info] if library == "lapack" else []
+        pointers = [builder.bitcast(pointer, cgutils.voidptr_t) for pointer in pointers]
+        machine.call(builder, symbol, ir.VoidType(), *pointers)
+        return builder.load(info)
+
+    return intrinsic(lambda typing, arguments: (types.int32(arguments), lower))
+
+
 @intrinsic
 def pointer(typing: Any, vector: Any, index: Any) -> Any:
     """Where `vector[index]` is, for `numba.carray`: `view` and `reshape` are slow to compile.
@@ -115,6 +141,6 @@ def evaluate_columns(
     address: int, theta: Floats, row: Floats, points: Floats, n_outputs: int
 ) -> Floats:
     """A model function at every column of `points`."""
-    outputs = np.empty((n_outputs, points.shape[1]))
+    outputs = allocate((n_outputs, points.shape[1]))
     evaluate(address, theta, row, points, outputs, points.shape[1])
     return outputs

@@ -1,6 +1,7 @@
 """The ways in which this package compiles a function with Numba.
 
 `kernel` is an entry point: cached on disk, callable from Python, free to allocate.
+`callee` is the same for what is reached by address alone, as adjoints are. It compiles faster.
 `routine` and `inline` are called by kernels. They cannot allocate, which spares them Numba's
 atomic reference counting: in a step of a few hundred cycles that would dominate.
 `allocating` is for the rest of what kernels call: a `kernel` there would be compiled twice.
@@ -13,18 +14,18 @@ import pickle
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from types import CodeType, SimpleNamespace
 from typing import Any
 
 import numba
 from numba.core import serialize
 from numba.core.caching import NullCache
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler, CompileResult
-from numba.core.typed_passes import NopythonRewrites
-from numba.core.untyped_passes import InlineClosureLikes
+from numba.core.compiler import CompileResult
+from numba.core.registry import CPUDispatcher
+from numba.core.runtime import rtsys
 
 from pymc_nlfilter.native import cache
+from pymc_nlfilter.native.compiling import compiling
+from pymc_nlfilter.native.pipeline import CompactCompiler, KernelCompiler, RoutineCompiler
 
 _PACKAGE = __name__.partition(".")[0]
 # Only fused multiply-adds are allowed: the other fast-math flags assume away NaN and infinity.
@@ -73,7 +74,8 @@ class _KernelCache(NullCache):
         return cache.digest(source_digest(self._module), self._name, arguments, machine)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        # Numba's own cache imports all of its compiler here, which takes longer than the loading.
+        rtsys.initialize(target_context)
         stored = cache.load(self._key(sig, target_context.codegen()))
         return stored and CompileResult._rebuild(target_context, *pickle.loads(stored))
 
@@ -82,89 +84,48 @@ class _KernelCache(NullCache):
             cache.save(self._key(sig, cres.codegen), serialize.dumps(cres._reduce()))
 
 
-class _Typing:
-    """Type inference resolves every call again in each of its sweeps. This does so once."""
+class _Kernel(CPUDispatcher):
+    def __call__(self, *arguments: Any) -> Any:
+        if self.targetoptions.get("no_cpython_wrapper"):
+            raise TypeError(f"{self.__name__} is a `callee`, which Python cannot call.")
+        try:
+            return super().__call__(*arguments)
+        except SystemError as error:
+            # Numba runs Python code as it hands results back, and wraps what a signal raises there.
+            cause: BaseException = error
+            while isinstance(cause, SystemError) and cause.__cause__:
+                cause = cause.__cause__
+            raise cause from None
 
-    def __init__(self, context: Any) -> None:
-        self._context = context
-        self._signatures: dict[Any, Any] = {}
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._context, name)
-
-    def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
-        key = function, tuple(arguments), tuple(dict(keywords).items())
-        if key not in self._signatures:
-            self._signatures[key] = self._context.resolve_function_type(
-                function, arguments, keywords
-            )
-        return self._signatures[key]
+    def __reduce__(self) -> str:
+        return self.__qualname__
 
 
-class _Compiler(Compiler):
-    """Numba's compiler, less the work that cannot change its result."""
+class _AnnouncedCompiler(KernelCompiler):
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        method = function.__module__.partition(".filters.")[2].partition(".")[0]
+        with compiling(f"the {method or 'shared'} kernels"):
+            return super().compile_extra(function)
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.state.typingctx = _Typing(self.state.typingctx)
 
-    def define_pipelines(self) -> list[Any]:
-        (pipeline,) = super().define_pipelines()
-        # These rewrites fuse array expressions, which allocate.
-        idle = [] if self.state.flags.nrt else [NopythonRewrites]
-        if not any(isinstance(item, CodeType) for item in self.state.func_id.code.co_consts):
-            idle.append(InlineClosureLikes)
-        pipeline.passes = [step for step in pipeline.passes if step[0] not in idle]
-        pipeline.finalize()
-        return [pipeline]
+def _cached(function: Callable[..., Any], **options: Any) -> Any:
+    options |= {"nogil": True, "_nrt": True, "pipeline_class": _AnnouncedCompiler}
+    dispatcher = numba.njit(function, **options, **_OPTIONS)
+    dispatcher.__class__, dispatcher._cache = _Kernel, _KernelCache(function)
+    return dispatcher
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point on first use. It must be a module-level function, not a closure."""
-    dispatcher = numba.njit(function, nogil=True, _nrt=True, pipeline_class=_Compiler, **_OPTIONS)
-    dispatcher._cache = _KernelCache(function)
-    return dispatcher
+    return _cached(function)
 
 
-class _LinkOnlyLibrary(JITCodeLibrary):
-    """Numba optimises each function and makes machine code for it, then does both again inside
-    every caller. A function that only kernels call needs neither until then."""
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalize_dynamic_globals()
-        self._finalized = True
-
-    @property
-    def codegen(self) -> Any:
-        """Numba asks for this to hand the machine code its Python environment."""
-        return SimpleNamespace(set_env=lambda name, environment: None)
+def callee(function: Callable[..., Any]) -> Any:
+    """A `kernel` that is only ever called by address, and so needs no code to meet Python."""
+    return _cached(function, no_cpython_wrapper=True)
 
 
-class _CompactLibrary(_LinkOnlyLibrary):
-    def add_ir_module(self, module: Any) -> None:
-        for function in module.functions:
-            if function.blocks and function.name.startswith("_ZN13pymc_nlfilter"):
-                function.attributes.add("optsize")
-                function.attributes.add("noinline")
-        super().add_ir_module(module)
-
-
-class _LinkOnlyCompiler(_Compiler):
-    library = _LinkOnlyLibrary
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.state.library = self.library(self.state.targetctx.codegen(), "routine")
-
-
-class _CompactCompiler(_LinkOnlyCompiler):
-    library = _CompactLibrary
-
-
-_ROUTINE = {"_nrt": False, "no_cpython_wrapper": True, "pipeline_class": _LinkOnlyCompiler}
+_ROUTINE = {"_nrt": False, "no_cpython_wrapper": True, "pipeline_class": RoutineCompiler}
 
 
 def routine(function: Callable[..., Any]) -> Any:
@@ -175,7 +136,7 @@ def routine(function: Callable[..., Any]) -> Any:
 
 def compact(function: Callable[..., Any]) -> Any:
     """A `routine` whose loops are too short to gain from being unrolled or vectorised."""
-    options = _ROUTINE | {"pipeline_class": _CompactCompiler}
+    options = _ROUTINE | {"pipeline_class": CompactCompiler}
     return numba.njit(function, forceinline=False, **options, **_OPTIONS)
 
 

@@ -123,8 +123,7 @@ def totals(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
     def emit(builder: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
         def fold(left: Any, right: Any, *orders: list[int]) -> Any:
-            masks = (ir.Constant(ir.VectorType(ir.IntType(32), LANES), order) for order in orders)
-            return builder.fadd(*(builder.shuffle_vector(left, right, mask) for mask in masks))
+            return builder.fadd(*(vector_math.shuffle(builder, left, right, o) for o in orders))
 
         halves = (fold(*pair, [0, 4, 2, 6], [1, 5, 3, 7]) for pair in ((a, b), (c, d)))
         return fold(*halves, [0, 1, 4, 5], [2, 3, 6, 7])

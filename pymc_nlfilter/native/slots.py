@@ -14,17 +14,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from pymc_nlfilter.array_types import Floats, Integers
+from pymc_nlfilter.native.machine import INTEGER
 from pymc_nlfilter.native.simd import padded
-from pymc_nlfilter.native.workspace import unowned_view
+from pymc_nlfilter.native.workspace import emit_array
 
 Memory = tuple[Floats, Floats, Integers]
-_INTEGER = ir.IntType(64)
 _ENTRY = 4  # whether it is kept, the offset, the rows and the columns
 
 
@@ -89,8 +88,8 @@ def _look_up(context: Any, builder: Any, signature: Any, arguments: Any) -> tupl
     """A memory's three arrays, and a slot's entry in its table."""
     pairs = zip(signature.args[0], cgutils.unpack_tuple(builder, arguments[0]))
     arrays = [context.make_array(kind)(context, builder, value) for kind, value in pairs]
-    first = builder.mul(arguments[1], _INTEGER(_ENTRY))
-    places = [builder.add(first, _INTEGER(i)) for i in range(_ENTRY)]
+    first = builder.mul(arguments[1], INTEGER(_ENTRY))
+    places = [builder.add(first, INTEGER(i)) for i in range(_ENTRY)]
     return arrays, [builder.load(builder.gep(arrays[2].data, [place])) for place in places]
 
 
@@ -105,10 +104,10 @@ def at(typing: Any, memory: Any, slot: Any) -> Any:
         )
         is_kept = cgutils.is_true(builder, kept)
         if config.BOUNDSCHECK:
-            room = builder.add(builder.select(is_kept, record.nitems, buffer.nitems), _INTEGER(1))
+            room = builder.add(builder.select(is_kept, record.nitems, buffer.nitems), INTEGER(1))
             cgutils.do_boundscheck(context, builder, builder.add(offset, builder.mul(*shape)), room)
         data = builder.gep(builder.select(is_kept, record.data, buffer.data), [offset])
-        return unowned_view(context, builder, kind, data, shape)
+        return emit_array(context, builder, kind, data, shape)
 
     return kind(memory, types.int64), lower
 
@@ -116,7 +115,7 @@ def at(typing: Any, memory: Any, slot: Any) -> Any:
 def _lister(kind: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (_, _, table), (_, offset, _, length) = _look_up(context, builder, signature, arguments)
-        return unowned_view(context, builder, kind, builder.gep(table.data, [offset]), [length])
+        return emit_array(context, builder, kind, builder.gep(table.data, [offset]), [length])
 
     return intrinsic(lambda typing, memory, slot: (kind(memory, types.int64), lower))
 
@@ -133,6 +132,6 @@ def borrow(typing: Any, array: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         owner = context.make_array(array)(context, builder, arguments[0])
         shape = cgutils.unpack_tuple(builder, owner.shape)
-        return unowned_view(context, builder, array, owner.data, shape)
+        return emit_array(context, builder, array, owner.data, shape)
 
     return array(array), lower

@@ -18,22 +18,21 @@ function that made it, and the arrays own nothing, so passing them on counts no 
 that is neither an argument nor returned must therefore be given to `release` after their last use.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, type_callable
 from numba.np.arrayobj import populate_array
 
 from pymc_nlfilter.array_types import Floats, Integers
-from pymc_nlfilter.native.jit import allocating
+from pymc_nlfilter.native import pool
+from pymc_nlfilter.native.machine import INTEGER
 
-_INTEGER = ir.IntType(64)
-_ITEM_BYTES = 8
 # Compiled, a room is three integers on the stack.
 _ROOM = types.CPointer(types.int64)
 _ADDRESS, _USED, _CAPACITY = range(3)
@@ -73,10 +72,18 @@ def take_integers(room: Room, shape: tuple[int, ...]) -> Integers:
     return take(room, shape).view(np.int64)
 
 
-@allocating
-def allocate(count: int) -> Floats:
-    """A buffer that holds garbage."""
-    return np.empty(count)
+def part(buffer: Any, start: int, count: int) -> Any:
+    """`buffer[start : start + count]`, which must lie inside it. It compiles faster than that."""
+    return buffer[start : start + count]
+
+
+def allocate(shape: int | tuple[int, ...], dtype: Any = np.float64) -> Any:
+    """A buffer that holds garbage. In a kernel it is from the `pool`, and starts a cache line."""
+    return np.empty(shape, dtype)
+
+
+def allocate_zeros(shape: int | tuple[int, ...], dtype: Any = np.float64) -> Any:
+    return np.zeros(shape, dtype)
 
 
 def release(buffer: Floats) -> None:
@@ -88,23 +95,32 @@ def named(kind: Any, numbers: Any) -> Any:
     return kind(*numbers[: len(kind._fields)])
 
 
-def unowned_view(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
-    """Emit a C array that owns nothing, and so has no references to count."""
-    view, item = context.make_array(kind)(context, builder), _INTEGER(_ITEM_BYTES)
+def emit_array(
+    context: Any, builder: Any, kind: Any, data: Any, shape: list[Any], owner: Any = None
+) -> Any:
+    """A C array. Without an `owner` it has no references to count."""
+    view, item = context.make_array(kind)(context, builder), INTEGER(kind.dtype.bitwidth // 8)
     strides = [item]
     for length in reversed(shape[1:]):
         strides.insert(0, builder.mul(length, strides[0]))
-    populate_array(view, data=data, shape=shape, strides=strides, itemsize=item, meminfo=None)
+    populate_array(view, data=data, shape=shape, strides=strides, itemsize=item, meminfo=owner)
     return view._getvalue()
 
 
+def _lengths(context: Any, builder: Any, shape: Any, kind: Any) -> list[Any]:
+    if isinstance(kind, types.Integer):
+        return [context.cast(builder, shape, kind, types.int64)]
+    pairs = zip(cgutils.unpack_tuple(builder, shape), kind)
+    return [context.cast(builder, length, given, types.int64) for length, given in pairs]
+
+
 def _field(builder: Any, room: Any, index: int) -> Any:
-    return builder.gep(room, [_INTEGER(index)])
+    return builder.gep(room, [INTEGER(index)])
 
 
 def _new_room(builder: Any, address: Any, capacity: Any) -> Any:
-    room = cgutils.alloca_once(builder, _INTEGER, size=3)
-    for index, value in ((_ADDRESS, address), (_USED, _INTEGER(0)), (_CAPACITY, capacity)):
+    room = cgutils.alloca_once(builder, INTEGER, size=3)
+    for index, value in ((_ADDRESS, address), (_USED, INTEGER(0)), (_CAPACITY, capacity)):
         builder.store(value, _field(builder, room, index))
     return room
 
@@ -121,13 +137,13 @@ type_callable(take_integers)(
 
 @lower_builtin(measuring)
 def _measuring(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return _new_room(builder, _INTEGER(0), _INTEGER(2**62))
+    return _new_room(builder, INTEGER(0), INTEGER(2**62))
 
 
 @lower_builtin(within, types.Array)
 def _within(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     buffer = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return _new_room(builder, builder.ptrtoint(buffer.data, _INTEGER), buffer.nitems)
+    return _new_room(builder, builder.ptrtoint(buffer.data, INTEGER), buffer.nitems)
 
 
 @lower_builtin(used, _ROOM)
@@ -144,18 +160,67 @@ def _release(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 @lower_builtin(take_integers, _ROOM, types.BaseTuple)
 def _take(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     room, kind = arguments[0], signature.return_type
-    lengths = zip(cgutils.unpack_tuple(builder, arguments[1]), signature.args[1])
-    shape = [context.cast(builder, length, given, types.int64) for length, given in lengths]
+    shape = _lengths(context, builder, arguments[1], signature.args[1])
     address, start, capacity = (builder.load(_field(builder, room, i)) for i in range(3))
-    count = _INTEGER(1)
-    for length in shape:
-        count = builder.mul(count, length)
-    end = builder.add(start, count)
+    end = builder.add(start, functools.reduce(builder.mul, shape, INTEGER(1)))
     builder.store(end, _field(builder, room, _USED))
     if config.BOUNDSCHECK:
-        cgutils.do_boundscheck(context, builder, end, builder.add(capacity, _INTEGER(1)))
+        cgutils.do_boundscheck(context, builder, end, builder.add(capacity, INTEGER(1)))
     first = builder.inttoptr(address, context.get_data_type(kind.dtype).as_pointer())
-    return unowned_view(context, builder, kind, builder.gep(first, [start]), shape)
+    return emit_array(context, builder, kind, builder.gep(first, [start]), shape)
+
+
+@type_callable(part)
+def _type_part(context: Any) -> Any:
+    return lambda buffer, start, count: buffer if (buffer.ndim, buffer.layout) == (1, "C") else None
+
+
+@lower_builtin(part, types.Array, types.Integer, types.Integer)
+def _part(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kind, *given = signature.args
+    buffer = context.make_array(kind)(context, builder, arguments[0])
+    start, count = (context.cast(builder, *pair, types.int64) for pair in zip(arguments[1:], given))
+    if config.BOUNDSCHECK:
+        for end in (start, builder.add(start, count)):
+            cgutils.do_boundscheck(context, builder, end, builder.add(buffer.nitems, INTEGER(1)))
+    return emit_array(context, builder, kind, builder.gep(buffer.data, [start]), [count])
+
+
+def _type_allocation(shape: Any, dtype: Any = None) -> Any:
+    ndim = 1 if isinstance(shape, types.Integer) else len(shape)
+    return types.Array(types.float64 if dtype is None else dtype.dtype, ndim, "C")
+
+
+def _bytes_in(builder: Any, kind: Any, shape: list[Any]) -> Any:
+    """A shape that overflows or is negative gives a size that no machine has."""
+    size, absurd = INTEGER(kind.dtype.bitwidth // 8), INTEGER(2**62)
+    for length in shape:
+        size, overflows = cgutils.unpack_tuple(builder, builder.umul_with_overflow(size, length), 2)
+        is_absurd = builder.or_(overflows, cgutils.is_neg_int(builder, size))
+        size = builder.select(is_absurd, absurd, size)
+    return size
+
+
+def _allocation(byte: int | None) -> Any:
+    """The lowering of a function whose buffer is filled with `byte`."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = signature.return_type
+        shape = _lengths(context, builder, arguments[0], signature.args[0])
+        size = _bytes_in(builder, kind, shape)
+        block, owner = pool.emit_block(context, builder, size)
+        if byte is not None:
+            cgutils.memset(builder, block, size, byte)
+        data = builder.bitcast(block, context.get_data_type(kind.dtype).as_pointer())
+        return emit_array(context, builder, kind, data, shape, owner)
+
+    return lower
+
+
+# Garbage is mostly the last call's numbers. With bounds checks on it is NaN, so that it shows.
+for _function, _byte in ((allocate, 255 if config.BOUNDSCHECK else None), (allocate_zeros, 0)):
+    type_callable(_function)(lambda context: _type_allocation)
+    lower_builtin(_function, types.VarArg(types.Any))(_allocation(_byte))
 
 
 @type_callable(named)
@@ -175,12 +240,12 @@ def _named(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     numbers = context.make_array(given)(context, builder, arguments[1])
     length, *row = cgutils.unpack_tuple(builder, numbers.shape)
     if config.BOUNDSCHECK:
-        cgutils.do_boundscheck(context, builder, _INTEGER(result.count - 1), length)
+        cgutils.do_boundscheck(context, builder, INTEGER(result.count - 1), length)
 
     def item(index: Any) -> Any:
         if not row:
             return builder.load(builder.gep(numbers.data, [index]))
         data = builder.gep(numbers.data, [builder.mul(index, row[0])])
-        return unowned_view(context, builder, result.dtype, data, row)
+        return emit_array(context, builder, result.dtype, data, row)
 
-    return context.make_tuple(builder, result, [item(_INTEGER(i)) for i in range(result.count)])
+    return context.make_tuple(builder, result, [item(INTEGER(i)) for i in range(result.count)])

@@ -113,7 +113,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
 STEPS = frozenset({"lt", "le", "eq", "and", "or", "sign", "floor", "ceil", "trunc", "round"})
 OPERATIONS = frozenset(_PARTIALS) | STEPS | {"select"}
 # A maximum that serves only as a shift that cancels, and so counts as a constant too.
-STEPS |= {"greater"}
+STEPS |= {"frozen_max", "greater"}
 # How many leading arguments spoil the result whenever they are not finite, if not all of them do.
 _ALWAYS_USED = {"select": 0, "guarded": 1} | dict.fromkeys(STEPS, 0)
 

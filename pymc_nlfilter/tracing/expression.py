@@ -118,7 +118,7 @@ _FOLDS: dict[str, Callable[..., Any]] = {
     "eq": np.equal,
     "and": np.logical_and,
     "or": np.logical_or,
-    "max": np.maximum,
+    **dict.fromkeys(("max", "frozen_max", "greater"), np.maximum),
     "min": np.minimum,
     "round": np.rint,
 }

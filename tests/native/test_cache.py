@@ -14,14 +14,17 @@ PROGRAM = """
 import sys
 import numpy as np
 from pymc_nlfilter.native.calls import evaluate_columns
-from pymc_nlfilter.tracing import codegen
+from pymc_nlfilter.kernels import special
+from pymc_nlfilter.native import machine
 from pymc_nlfilter.tracing.expression import apply, symbols
 from pymc_nlfilter.compiler.program import ArrayFunction
 
-codegen._CACHE_ABOVE_SECONDS = 0
+machine._CACHE_ABOVE_SECONDS = 0
 x = symbols("x", 1)
 value = ArrayFunction(x, float(sys.argv[2]) * apply(sys.argv[1], x[0]))(np.zeros((1, 1))).item()
-print(value, "loaded" if evaluate_columns.stats.cache_hits else "compiled")
+special.polygamma(1.0, 1.0)
+kernels = evaluate_columns, special.polygamma
+print(value, *{"loaded" if kernel.stats.cache_hits else "compiled" for kernel in kernels})
 """
 
 
@@ -55,7 +58,9 @@ def test_races_damage_upgrades_and_other_models(start, tmp_path):
         file.write_bytes(file.read_bytes()[:-100])
     assert output(start()) == ["3.0", "compiled"]
 
-    # An upgrade changes a module that the cached code only imports.
+    # An upgrade changes modules that the cached code only imports: here, from another folder.
+    source = tmp_path / "pymc_nlfilter" / "native" / "pipeline.py"
+    source.write_text(source.read_text() + "\nIS_NEW = True\n")
     source = tmp_path / "pymc_nlfilter" / "native" / "vector_math.py"
     source.write_text(source.read_text() + '\nFUNCTIONS["exp"] = expm1\n')
     assert output(start()) == ["0.0", "compiled"]

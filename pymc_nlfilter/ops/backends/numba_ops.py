@@ -6,10 +6,8 @@ function's table by a symbol, which each process defines before the code is link
 
 from typing import Any
 
-import llvmlite.binding as llvm
-import numba
 import numpy as np
-from llvmlite import ir
+from numba import types
 from numba.extending import intrinsic
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
@@ -23,67 +21,74 @@ from pymc_nlfilter.kernels.likelihood import (
     call_value,
     link_curvature,
 )
-from pymc_nlfilter.native import cache
+from pymc_nlfilter.native import cache, machine
+from pymc_nlfilter.native.interrupts import raise_if_interrupted
 from pymc_nlfilter.native.jit import source_digest
+from pymc_nlfilter.native.workspace import emit_array
 from pymc_nlfilter.ops.compiled import CurvatureOp, GradientOp, ValueOp
 
-# Compiled graphs may outlive their Ops, so tables are never freed.
 _tables: dict[str, Integers] = {}
 
 
-def _link(op: Any) -> tuple[Any, int, str]:
-    """A Numba function that points to the Op's table, the table's length, and a cache key."""
-    name = f"nlf_table_{op.digest}"
-    table = _tables.setdefault(name, op.function.table)
+def _link(op: Any) -> tuple[Any, str]:
+    """A Numba function that gives the Op's table, and a cache key."""
+    name, kind = f"nlf_table_{op.digest}", types.int64[::1]
+    if name not in _tables:
+        _tables[name] = machine.share(name, op.function.table)
+    length = len(_tables[name])
     if isinstance(op, CurvatureOp):
-        link_curvature(table)
-    llvm.add_symbol(name, table.ctypes.data)
+        link_curvature(_tables[name])
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        module = builder.module
-        return module.globals.get(name) or ir.GlobalVariable(module, ir.IntType(64), name)
+        data = machine.shared_word(builder, name)
+        return emit_array(context, builder, kind, data, [machine.INTEGER(length)])
 
-    pointer = intrinsic(lambda typing: (numba.types.CPointer(numba.int64)(), lower))
-    key = cache.digest(type(op).__name__, name, len(table), source_digest(__name__))
-    return pointer, len(table), key
+    key = cache.digest(type(op).__name__, name, length, source_digest(__name__))
+    return intrinsic(lambda typing: (kind(), lower)), key
 
 
 @register_funcify_and_cache_key(ValueOp)
 def _value(op: ValueOp, node: Any = None, **kwargs: Any) -> tuple[Any, str]:
-    pointer, length, key = _link(op)
+    get_table, key = _link(op)
 
     @numba_njit
     def value(parameters: Any, rows: Any) -> Any:
-        table = numba.carray(pointer(), length)
+        table = get_table()
         arguments = table, np.ascontiguousarray(parameters), np.ascontiguousarray(rows)
-        return call_value(table[VALUE_SLOT], arguments)
+        result = call_value(table[VALUE_SLOT], arguments)
+        raise_if_interrupted()
+        return result
 
     return value, key
 
 
 @register_funcify_and_cache_key(GradientOp)
 def _gradient(op: GradientOp, node: Any = None, **kwargs: Any) -> tuple[Any, str]:
-    pointer, length, key = _link(op)
+    get_table, key = _link(op)
 
     @numba_njit
     def gradient(parameters: Any, rows: Any, workspace: Any, terms_bar: Any) -> Any:
-        table = numba.carray(pointer(), length)
+        table = get_table()
         problem = table, np.ascontiguousarray(parameters), np.ascontiguousarray(rows)
         rest = np.ascontiguousarray(workspace), np.ascontiguousarray(terms_bar)
-        return call_gradient(table[GRADIENT_SLOT], problem + rest)
+        result = call_gradient(table[GRADIENT_SLOT], problem + rest)
+        raise_if_interrupted()
+        return result
 
     return gradient, key
 
 
 @register_funcify_and_cache_key(CurvatureOp)
 def _curvature(op: CurvatureOp, node: Any = None, **kwargs: Any) -> tuple[Any, str]:
-    pointer, length, key = _link(op)
+    get_table, key = _link(op)
 
     @numba_njit
     def curvature(parameters: Any, rows: Any, terms_bar: Any, direction: Any) -> Any:
-        table = numba.carray(pointer(), length)
+        table = get_table()
         problem = table, np.ascontiguousarray(parameters), np.ascontiguousarray(rows)
         rest = np.ascontiguousarray(terms_bar), np.ascontiguousarray(direction)
-        return call_curvature(table[CURVATURE_SLOT], problem + rest)
+        result = call_curvature(table[CURVATURE_SLOT], problem + rest)
+        raise_if_interrupted()
+        return result
 
     return curvature, key

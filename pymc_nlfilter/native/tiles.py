@@ -13,12 +13,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from pymc_nlfilter.native.machine import INTEGER
 from pymc_nlfilter.native.vector_math import DOUBLE, LANES, VECTOR, broadcast, constant
 
 # Twelve sums, three operands and one factor fill the sixteen registers of AVX2.
 TILE_ROWS, _TILE_VECTORS = 4, 3
-_INTEGER = ir.IntType(64)
-_PANEL = ir.FunctionType(ir.VoidType(), [DOUBLE.as_pointer()] * 4 + [_INTEGER] * 7 + [DOUBLE])
+_PANEL = ir.FunctionType(ir.VoidType(), [DOUBLE.as_pointer()] * 4 + [INTEGER] * 7 + [DOUBLE])
 
 
 class _Panel(NamedTuple):
@@ -41,10 +41,10 @@ class _Panel(NamedTuple):
 def _emit_tile(builder: Any, panel: _Panel, top: Any, n_rows: int, n_vectors: int) -> None:
     def row(matrix: Any, step: Any, first: Any, i: int = 0) -> Any:
         start = builder.gep(matrix, [builder.mul(first, step)])
-        return builder.gep(start, [builder.mul(_INTEGER(i), step)])
+        return builder.gep(start, [builder.mul(INTEGER(i), step)])
 
     def vector(start: Any, v: int) -> Any:
-        return builder.bitcast(builder.gep(start, [_INTEGER(v * LANES)]), VECTOR.as_pointer())
+        return builder.bitcast(builder.gep(start, [INTEGER(v * LANES)]), VECTOR.as_pointer())
 
     def read(start: Any, v: int) -> Any:
         return builder.load(vector(start, v), align=8, typ=VECTOR)
@@ -85,14 +85,14 @@ def _panel_function(module: ir.Module, n_vectors: int) -> ir.Function:
     for attribute in ("noinline", "nounwind", "optsize"):
         function.attributes.add(attribute)
     builder, panel = ir.IRBuilder(function.append_basic_block()), _Panel(*function.args)
-    whole = builder.and_(panel.rows, _INTEGER(-TILE_ROWS))
-    with cgutils.for_range_slice(builder, _INTEGER(0), whole, _INTEGER(TILE_ROWS)) as (top, _):
+    whole = builder.and_(panel.rows, INTEGER(-TILE_ROWS))
+    with cgutils.for_range_slice(builder, INTEGER(0), whole, INTEGER(TILE_ROWS)) as (top, _):
         _emit_tile(builder, panel, top, TILE_ROWS, n_vectors)
     done = builder.append_basic_block()
     switch = builder.switch(builder.sub(panel.rows, whole), done)
     for n_rows in range(1, TILE_ROWS):
         builder.position_at_end(builder.append_basic_block())
-        switch.add_case(_INTEGER(n_rows), builder.block)
+        switch.add_case(INTEGER(n_rows), builder.block)
         _emit_tile(builder, panel, whole, n_rows, n_vectors)
         builder.branch(done)
     ir.IRBuilder(done).ret_void()
@@ -125,11 +125,11 @@ def product(typing: Any, operands: Any, top: Any, rows: Any, inner: Any, columns
         top, rows, inner, columns = values[1:]
         for matrix in (base, left, out):
             matrix[0] = builder.gep(matrix[0], [builder.mul(top, matrix[1])])
-        widest = _INTEGER(_TILE_VECTORS * LANES)
-        with cgutils.for_range_slice(builder, _INTEGER(0), columns, widest) as (start, _):
+        widest = INTEGER(_TILE_VECTORS * LANES)
+        with cgutils.for_range_slice(builder, INTEGER(0), columns, widest) as (start, _):
             function, rest = _panel_function(builder.module, 1), builder.sub(columns, start)
             for n_vectors in range(2, _TILE_VECTORS + 1):
-                fits = builder.icmp_signed(">=", rest, _INTEGER(n_vectors * LANES))
+                fits = builder.icmp_signed(">=", rest, INTEGER(n_vectors * LANES))
                 function = builder.select(
                     fits, _panel_function(builder.module, n_vectors), function
                 )
