@@ -24,7 +24,15 @@ def expanded(text, **defines):
         ('"abcdef"[2:4]', "bcd"),
         ("1:1+2", "[1, 2, 3]"),
         ("3:1", "[]"),
-        ("0:0.1:0.3", "[0, 0.1, 0.2, 0.3]"),
+        ("0:0.1:0.3", "[0, 0.1, 0.2]"),
+        ("length(0:0.1:1)", "11"),
+        ("1:0:3", "[]"),
+        ("[1 == true, 0 != false, !1 == 0, [1] == [true]]", "[false, true, false, false]"),
+        ("[1 in [true], true in (1, true)]", "[false, true]"),
+        ("([1, true] - [1]) + ([1] | [true]) + ([1] & [true])", "[true, 1, true]"),
+        ("sum([0.1, 0.2, 0.3]) == 0.6", "false"),
+        ("[4, 5, 6][2:2]", "5"),
+        ("[[i for i in 1:2], i]", "[[1, 2], 2]"),
         ("5:-2:0", "[5, 3, 1]"),
         ("[4, [5, 6]][2][1]", "5"),
         ("[1, 2, 3] - [2] + [1]", "[1, 3, 1]"),
@@ -66,6 +74,12 @@ def test_directives():
     @#echo "silent"
     @{n}"""
     assert expanded(text) == "first_USUS second_EA % @#if this is only a comment 2"
+
+
+def test_a_function_sees_its_own_arguments_and_the_globals_as_in_dynare():
+    text = "@#define g(b) = a + b\n@#define f(a) = g(1)\n@#define a = 10\n@{f(1)} @{defined(f)}"
+    assert expanded(text + "\n@#ifdef f\nvariable\n@#endif") == "11 true"
+    assert expanded("@#for x in [4, 5][1:1]\n@{x}\n@#endfor") == "4"
 
 
 def test_defines_override_the_file():

@@ -173,7 +173,7 @@ class _Expander:
         (name,) = branch.tree.children
         if name.data != "name":
             raise MacroError(f"`@#{branch.keyword}` takes one name.")
-        return self._evaluator.is_defined(name.children[0]) == (branch.keyword == "ifdef")
+        return self._evaluator.is_variable(name.children[0]) == (branch.keyword == "ifdef")
 
     def _included(self, name: str, origin: Location) -> list[Piece | _Directive]:
         folders = dict.fromkeys((*self._folders, Path(origin.file).parent))

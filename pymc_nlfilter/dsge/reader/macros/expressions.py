@@ -1,6 +1,8 @@
 """Evaluate macro expressions, within a budget of steps and depth."""
 
-from collections.abc import Iterator, Mapping
+import math
+from collections import ChainMap
+from collections.abc import Iterator, Mapping, MutableMapping
 from typing import Any
 
 from lark import Token, Tree
@@ -9,7 +11,7 @@ from pymc_nlfilter.dsge.reader import limits
 from pymc_nlfilter.dsge.reader.macros import values as macro_values
 from pymc_nlfilter.dsge.reader.macros.values import MacroError, truth
 
-_CONSTANTS = {"true": True, "false": False}
+_CONSTANTS = {"true": True, "false": False, "inf": math.inf}
 
 
 class Evaluator:
@@ -18,8 +20,8 @@ class Evaluator:
     def __init__(self, defines: Mapping[str, Any]) -> None:
         self._defines = {k: macro_values.from_python(k, v) for k, v in defines.items()}
         self._globals = dict(self._defines)
-        # The names bound by the enclosing comprehensions and function calls.
-        self._locals: dict[str, Any] = {}
+        # The names that can be seen: in a function, its own before the global ones.
+        self._scope: MutableMapping[str, Any] = self._globals
         self._functions: dict[str, tuple[list[str], Tree]] = {}
         self._steps = self._depth = 0
 
@@ -39,8 +41,8 @@ class Evaluator:
                 "Does a file include itself, or a macro function call itself?"
             )
 
-    def is_defined(self, name: str) -> bool:
-        return name in self._locals or name in self._globals or name in self._functions
+    def is_variable(self, name: str) -> bool:
+        return name in self._scope
 
     def define(self, definition: Tree) -> None:
         """Carry out `@#define`."""
@@ -52,27 +54,29 @@ class Evaluator:
         elif name not in self._defines:
             self._globals[str(name)] = 1.0 if body is None else self.evaluate(body)
 
-    def turns(self, header: Tree, condition: Tree | None, local: bool = False) -> Iterator[Any]:
-        """Bind the names of `names in array` to each item for which the condition holds."""
+    def turns(self, header: Tree, condition: Tree | None) -> Iterator[Any]:
+        """Bind the names of `names in array` to each item for which the condition holds.
+
+        As in Dynare, the names keep their last values afterwards.
+        """
         if header.data != "member":
             raise MacroError("A macro loop is written `for name in array`.")
         target, array = _parts(header)
         names = _parts(target) if target.data == "tuple" else [target]
         items = self.evaluate(array)
+        if array.data == "index" and not isinstance(items, list):
+            items = [items]  # `names[1:n]` when n is 1.
         if not isinstance(items, list) or any(name.data != "name" for name in names):
             raise MacroError("A macro loop takes names and an array, as in `for i in 1:3`.")
         keys = [str(name.children[0]) for name in names]
-        outer, self._locals = self._locals, dict(self._locals)
-        scope = self._locals if local else self._globals
         for item in items:
             self.spend()
             values = item if target.data == "tuple" else (item,)
             if not isinstance(values, tuple) or len(values) != len(names):
                 raise MacroError(f"Each item of this loop must be a tuple of {len(names)}.")
-            scope.update(zip(keys, values))
+            self._scope.update(zip(keys, values))
             if condition is None or truth(self.evaluate(condition)):
                 yield item
-        self._locals = outer
 
     def evaluate(self, tree: Tree) -> Any:
         """The value of an expression. Raises `MacroError`."""
@@ -101,9 +105,8 @@ class Evaluator:
         return token[1:-1]
 
     def _name(self, name: Token) -> Any:
-        scope = self._locals if name in self._locals else self._globals
-        if name in scope:
-            return self._charged(scope[name])
+        if name in self._scope:
+            return self._charged(self._scope[name])
         if name.lower() in _CONSTANTS:
             return _CONSTANTS[name.lower()]
         raise MacroError(
@@ -131,7 +134,7 @@ class Evaluator:
         items = self.evaluate(collection)
         if not isinstance(items, list | tuple):
             raise MacroError("`in` needs an array or a tuple on its right.")
-        return self.evaluate(item) in items
+        return macro_values.is_among(self.evaluate(item), items)
 
     def _range(self, *parts: Tree) -> Any:
         return self._charged(macro_values.make_range(*map(self.evaluate, parts)))
@@ -146,15 +149,16 @@ class Evaluator:
         return self._charged(macro_values.index(self.evaluate(value), self._array(*places)))
 
     def _filter(self, header: Tree, condition: Tree) -> list[Any]:
-        return list(self.turns(header, condition, local=True))
+        return list(self.turns(header, condition))
 
     def _comprehension(self, item: Tree, header: Tree, condition: Tree | None) -> Any:
-        turns = self.turns(header, condition, local=True)
+        turns = self.turns(header, condition)
         return self._charged([self.evaluate(item) for _ in turns])
 
     def _call(self, name: Token, *arguments: Tree) -> Any:
         if name == "defined" and [argument.data for argument in arguments] == ["name"]:
-            return self.is_defined(str(arguments[0].children[0]))
+            subject = str(arguments[0].children[0])
+            return self.is_variable(subject) or subject in self._functions
         values = [self.evaluate(argument) for argument in arguments]
         if name not in self._functions:
             if name not in macro_values.FUNCTIONS:
@@ -163,9 +167,9 @@ class Evaluator:
         names, body = self._functions[name]
         if len(names) != len(values):
             raise MacroError(f"The macro function `{name}` takes {len(names)} argument(s).")
-        outer, self._locals = self._locals, self._locals | dict(zip(names, values))
+        outer, self._scope = self._scope, ChainMap(dict(zip(names, values)), self._globals)
         value = self.evaluate(body)
-        self._locals = outer
+        self._scope = outer
         return value
 
 

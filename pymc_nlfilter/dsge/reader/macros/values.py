@@ -4,6 +4,7 @@ A value is a bool, a float, a string, a tuple or a list (Dynare's array). Every 
 `MacroError`, or one of Python's own errors about types and domains, for operands it cannot take.
 """
 
+import functools
 import itertools
 import math
 import numbers
@@ -76,13 +77,19 @@ def checked_size(value: Any) -> int:
 
 def make_range(*parts: Any) -> list[float]:
     start, step, stop = (parts[0], 1.0, parts[1]) if len(parts) == 2 else parts
-    steps = (stop - start) / step
-    require_size(steps)
-    return [start + i * step for i in range(math.floor(steps + 1e-10) + 1)]
+    if not all(isinstance(part, float | bool) for part in parts):
+        raise MacroError("A macro range takes reals.")
+    # Dynare adds up the steps, so rounding leaves 0.3 out of `0:0.1:0.3`.
+    items, value = [], float(start)
+    while (step > 0 and value <= stop) or (step < 0 and value >= stop):
+        items.append(value)
+        value += step
+        require_size(len(items))
+    return items
 
 
 def index(value: Any, places: list[Any]) -> Any:
-    """`value[places]`, counting from 1. One real gives an item, anything else a part."""
+    """`value[places]`, counting from 1. One place gives an item, even as a range."""
     flat = [p for place in places for p in (place if isinstance(place, list) else [place])]
     for place in flat:
         if place != int(place) or not 1 <= place <= len(value):
@@ -90,13 +97,16 @@ def index(value: Any, places: list[Any]) -> Any:
     items = [value[int(place) - 1] for place in flat]
     if isinstance(value, str):
         return "".join(items)
-    return items[0] if len(places) == 1 and not isinstance(places[0], list) else items
+    return items[0] if len(items) == 1 else items
 
 
 def _hashable(value: Any) -> Any:
-    if isinstance(value, list | tuple):
-        return (type(value), *map(_hashable, value))
-    return value
+    """Values of different types are never equal: 1 is not `true`."""
+    return type(value), tuple(map(_hashable, value)) if isinstance(value, list | tuple) else value
+
+
+def is_among(item: Any, items: Iterable[Any]) -> bool:
+    return _hashable(item) in map(_hashable, items)
 
 
 def _those_in(items: Iterable[Any], others: list[Any], wanted: bool) -> list[Any]:
@@ -136,9 +146,9 @@ _OPERATORS: dict[tuple[type, type], dict[str, Callable[[Any, Any], Any]]] = {
 
 
 def combine(symbol: str, left: Any, right: Any) -> Any:
-    """A binary operator. A boolean counts as 0 or 1, as it did before Dynare had the type."""
+    """A binary operator. In arithmetic, which Dynare refuses, a boolean counts as 0 or 1."""
     if symbol in ("==", "!="):
-        return (left == right) == (symbol == "==")
+        return is_among(left, [right]) == (symbol == "==")
     left, right = (float(x) if isinstance(x, bool) else x for x in (left, right))
     function = _OPERATORS.get((type(left), type(right)), {}).get(symbol)
     if function is None:
@@ -188,7 +198,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "ln": math.log,
     "abs": math.fabs,
     "mod": math.fmod,
-    "sum": math.fsum,
+    "sum": lambda items: functools.reduce(operator.add, items, 0.0),
     "max": lambda a, b: max(a + 0.0, b + 0.0),
     "min": lambda a, b: min(a + 0.0, b + 0.0),
     "sign": lambda x: float((x > 0) - (x < 0)),
