@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,7 +17,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_nlfilter.dsge.locations import Location
-from pymc_nlfilter.tracing.expression import PARAMETER, Expr, Exprs, symbols
+from pymc_nlfilter.tracing.expression import (
+    PARAMETER,
+    Expr,
+    Exprs,
+    as_exprs,
+    flatten,
+    substitute,
+    symbols,
+)
 
 Family = Literal["beta", "gamma", "normal", "inv_gamma1", "inv_gamma2", "uniform", "weibull"]
 _ABOUT_ESTIMATION = re.compile(
@@ -167,6 +175,49 @@ class Kink:
 
 
 @dataclass(frozen=True, eq=False)
+class Root:
+    """Equations that a steady state's MATLAB hands to a solver.
+
+    Attributes:
+        unknowns: Symbols, in which the steady state and the calibration may be written.
+        residuals: In these, the parameters and the unknowns of earlier roots.
+        start: Where the search starts, likewise.
+        solver: The name of MATLAB's function.
+        location: Where it is called.
+    """
+
+    unknowns: Exprs
+    residuals: Exprs
+    start: Exprs
+    solver: str
+    location: Location
+
+    @property
+    def expressions(self) -> Exprs:
+        return np.append(self.residuals, self.start)
+
+    def substituted(self, replacements: Mapping[Expr, Any]) -> Root:
+        residuals, start = substitute([self.residuals, self.start], replacements)
+        return replace(self, residuals=residuals, start=start)
+
+
+@dataclass(frozen=True, eq=False)
+class Rejection:
+    """A condition on the parameters under which a steady state's MATLAB gives up, and how."""
+
+    condition: Expr
+    reason: str
+    location: Location
+
+    @property
+    def expressions(self) -> Exprs:
+        return as_exprs([self.condition])
+
+    def substituted(self, replacements: Mapping[Expr, Any]) -> Rejection:
+        return replace(self, condition=substitute([self.condition], replacements)[0])
+
+
+@dataclass(frozen=True, eq=False)
 class Specification:
     """A model with one lead, one lag and current shocks only.
 
@@ -183,8 +234,8 @@ class Specification:
         values: Each parameter's value. NaN if it has none, which matters only if it is used.
         equations: One residual for each of `variables`.
         equation_labels: For messages, such as "equation 3 (Euler equation, rbc.mod:41)".
-        steady_state: All of `variables` in terms of the parameters, from `steady_state_model`.
-            None if the file has no such block.
+        steady_state: All of `variables` in terms of the parameters, from `steady_state_model`
+            or a steady-state file. None if there is neither.
         calibration: Every parameter after `steady_state_model` has run, in terms of the
             parameters before. One that the block does not set is its own symbol.
         auxiliary_steady_state: The steady state of the auxiliary variables, in terms of the
@@ -207,6 +258,9 @@ class Specification:
         kinks: Those in `equations`.
         checks_steady_state: False after `steady(nocheck)` or `diffuse_filter`, which let variables
             with a unit root drift.
+        steady_state_steps: What must be solved and checked, in order, before `steady_state` and
+            `calibration` have values.
+        steady_state_origin: Where those two come from, for messages.
     """
 
     source: str
@@ -234,6 +288,8 @@ class Specification:
     estimation: EstimationSetup = field(default_factory=EstimationSetup)
     kinks: tuple[Kink, ...] = ()
     checks_steady_state: bool = True
+    steady_state_steps: tuple[Root | Rejection, ...] = ()
+    steady_state_origin: str = "steady_state_model"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "estimation" not in state:
@@ -252,3 +308,19 @@ class Specification:
     def symbols(self) -> Symbols:
         """The symbols in which the expressions are written."""
         return Symbols.of_size(len(self.variables), len(self.shocks), len(self.parameters))
+
+    @property
+    def steady_state_expressions(self) -> list[Exprs]:
+        """The steady state, if it has a closed form, and all that its steps compute."""
+        steps = [step.expressions for step in self.steady_state_steps]
+        return steps if self.steady_state is None else [*steps, self.steady_state]
+
+
+def needed_symbols(expressions: Any) -> set[Expr]:
+    """The symbols in some expressions, other than those that a condition may pass over."""
+    found, stack = set(), flatten(expressions)
+    while stack:
+        if (node := stack.pop()) not in found:
+            found.add(node)
+            stack.extend(node.args[:1] if node.op == "select" else node.args)
+    return {node for node in found if node.op == "symbol"}

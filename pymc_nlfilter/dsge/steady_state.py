@@ -1,19 +1,23 @@
 """The deterministic steady state on a tape: from its closed form, or by a numerical search."""
 
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pymc_nlfilter.array_types import Floats, Integers
-from pymc_nlfilter.compiler.arrays import Array
+from pymc_nlfilter.compiler.arrays import Array, concatenate
 from pymc_nlfilter.compiler.program import Function
-from pymc_nlfilter.compiler.tape import Tape
+from pymc_nlfilter.compiler.tape import Explanation, Tape
 from pymc_nlfilter.dsge.expansion import expand
-from pymc_nlfilter.dsge.specification import Specification
+from pymc_nlfilter.dsge.specification import Rejection, Root, Specification
+from pymc_nlfilter.tracing.calculus import jacobian
 from pymc_nlfilter.tracing.expression import (
     ZERO,
     Expr,
     Exprs,
+    as_exprs,
     elementwise,
     select,
     substitute,
@@ -48,27 +52,101 @@ def _static(specification: Specification) -> tuple[Exprs, Exprs, Exprs]:
     dates = [*names.lagged, *names.current, *names.leading, *names.steady]
     series = expand(specification.equations, dates, at_rest(specification), 1)
     slopes = series.by_variable.reshape(n, 4, n)
-    sizes = elementwise(lambda slope: slope if slope is ZERO else abs(slope), slopes)
-    return series.values, slopes.sum(axis=1), sizes.sum(axis=1)
+    return series.values, slopes.sum(axis=1), _sizes(slopes).sum(axis=1)
+
+
+def _sizes(slopes: Exprs) -> Exprs:
+    return elementwise(lambda slope: slope if slope is ZERO else abs(slope), slopes)
+
+
+def _root(
+    tape: Tape, unknowns: Exprs, system: Sequence[Exprs], guess: Array, explain: Any
+) -> Array:
+    """A root near `guess`. `system` is as `_static` gives it; `explain` takes the residuals."""
+
+    def unsolved(memory: Floats) -> str:
+        return explain(residuals.read(memory))
+
+    values, slopes, sizes = (part.ravel() for part in system)
+    places = np.flatnonzero([size is not ZERO for size in sizes])
+    outputs = values, slopes[places], sizes[places]
+    function = Function(unknowns, outputs, vectorized=False, differentiable=False)
+    move, residuals, inverse = tape.root(function, places, guess, unsolved)
+    # A last Newton step changes only the last digits, and has the implicit function's derivative.
+    rough = guess + move
+    (remainder,) = Tape.evaluate(tape, [values], unsolved, unknowns, rough)
+    return rough - inverse @ remainder
+
+
+class ModelTape(Tape):
+    """A tape that starts with a model's `steady_state_steps`.
+
+    Every expression on it may use the symbols `unknowns`, whose values are `solved`.
+    """
+
+    def __init__(self, parameters: Any, specification: Specification) -> None:
+        super().__init__(parameters)
+        self.unknowns, self.solved = as_exprs([]), self.zeros(0)
+        self._residuals = as_exprs([])
+        for kind, group in itertools.groupby(specification.steady_state_steps, type):
+            steps: list[Any] = list(group)
+            if kind is Rejection:
+                self._require(steps)
+            else:
+                for root in steps:
+                    self._solve(root)
+
+    def evaluate(
+        self, outputs: Sequence[Any], explain: Explanation, inputs: Any = (), at: Any = None
+    ) -> list[Array]:
+        if len(self.unknowns):
+            at = concatenate([at, self.solved]) if len(inputs) else self.solved
+            inputs = [*inputs, *self.unknowns]
+        return super().evaluate(outputs, explain, inputs, at)
+
+    def _require(self, rejections: list[Rejection]) -> None:
+        def explain(memory: Floats) -> str:
+            first = rejections[int(np.argmax(np.isnan(marks.read(memory))))]
+            return f"There is no steady state at these parameters. {first.location}: {first.reason}"
+
+        (marks,) = self.evaluate([[select(r.condition, np.nan, 0) for r in rejections]], explain)
+
+    def _solve(self, root: Root) -> None:
+        """The search sees no results of the tape, so earlier roots join it, at their solution."""
+        failure = f"There is no steady state at these parameters. {root.location}: {root.solver}"
+
+        def explain(residuals: Floats) -> str:
+            return f"{failure} ends with a residual of {np.abs(residuals).max():.3g}."
+
+        (start,) = self.evaluate([root.start], f"{failure} has an undefined start.")
+        unknowns = np.append(self.unknowns, root.unknowns)
+        self._residuals = np.append(self._residuals, root.residuals)
+        slopes = jacobian(self._residuals, unknowns)
+        system = self._residuals, slopes, _sizes(slopes)
+        self.solved = _root(self, unknowns, system, concatenate([self.solved, start]), explain)
+        self.unknowns = unknowns
 
 
 def closed_form(tape: Tape, specification: Specification) -> Array:
-    """The result of `steady_state_model`, checked against the equations."""
+    """The result of `steady_state_model` or a steady-state file, checked against the equations."""
+    origin = specification.steady_state_origin
 
     def undefined(memory: Floats) -> str:
         names = listing(specification.variables, ~np.isfinite(steady.read(memory)))
         return (
-            f"There is no steady state at these parameters: steady_state_model leaves {names} "
+            f"There is no steady state at these parameters: {origin} leaves {names} "
             "undefined or infinite. Check the parameters."
         )
 
     def unsolved(memory: Floats) -> str:
         return (
-            "steady_state_model does not give a steady state at these parameters. The largest "
+            f"{origin} does not give a steady state at these parameters. The largest "
             f"residuals are {_largest_residuals(specification, residuals.read(memory))}."
         )
 
     (steady,) = tape.evaluate([specification.steady_state], undefined)
+    if not specification.checks_steady_state:
+        return steady
     levels = specification.symbols.current
     values, _, sizes = _static(specification)
     bounds = [_TOLERANCE + _RELATIVE_TOLERANCE * total(row * abs(levels)) for row in sizes]
@@ -83,11 +161,11 @@ def search(tape: Tape, specification: Specification, start: Exprs, states: Integ
     Where unit roots leave a choice, as many of the `states` as needed keep their starting values.
     """
 
-    def unsolved(memory: Floats) -> str:
+    def unsolved(residuals: Floats) -> str:
         return (
             "No steady state was found at these parameters. The search ended with the residuals "
-            f"{_largest_residuals(specification, residuals.read(memory))}. Give initval values "
-            "nearer to it, or a steady_state_model block."
+            f"{_largest_residuals(specification, residuals)}. Give initval values nearer to it, or "
+            "a steady_state_model block. A model with drift needs that, and steady(nocheck)."
         )
 
     names = specification.symbols
@@ -100,12 +178,5 @@ def search(tape: Tape, specification: Specification, start: Exprs, states: Integ
     unknowns = names.current[order]
     (guess,) = tape.evaluate([np.append(start, auxiliary)[order]], undefined)
     values, slopes, sizes = _static(specification)
-    slopes, sizes = slopes[:, order].ravel(), sizes[:, order].ravel()
-    places = np.flatnonzero([size is not ZERO for size in sizes])
-    outputs = values, slopes[places], sizes[places]
-    function = Function(unknowns, outputs, vectorized=False, differentiable=False)
-    move, residuals, inverse = tape.root(function, places, guess, unsolved)
-    # A last Newton step changes only the last digits, and has the implicit function's derivative.
-    rough = guess + move
-    (remainder,) = tape.evaluate([values], unsolved, unknowns, rough)
-    return (rough - inverse @ remainder)[np.argsort(order)]
+    system = values, slopes[:, order], sizes[:, order]
+    return _root(tape, unknowns, system, guess, unsolved)[np.argsort(order)]

@@ -1,24 +1,30 @@
 """Put the parts of a file together, and check that they make a model."""
 
-import os
+import contextlib
+from collections.abc import Mapping
 
 import numpy as np
 
 from pymc_nlfilter.dsge.locations import Location, ModFileError
 from pymc_nlfilter.dsge.reader.declarations import Declarations
-from pymc_nlfilter.dsge.reader.equations import Equation, model_equations, steady_state_assignments
+from pymc_nlfilter.dsge.reader.equations import Equation, model_equations
+from pymc_nlfilter.dsge.reader.matlab.steady_state import steady_state_file
 from pymc_nlfilter.dsge.reader.memory import Value
 from pymc_nlfilter.dsge.reader.options import settings_of
 from pymc_nlfilter.dsge.reader.parameters import Parameters
 from pymc_nlfilter.dsge.reader.script import Script
 from pymc_nlfilter.dsge.reader.source import Source
-from pymc_nlfilter.dsge.reader.timing import Timing, shock_level
-from pymc_nlfilter.dsge.specification import Specification, Symbols
+from pymc_nlfilter.dsge.reader.statements import Statement
+from pymc_nlfilter.dsge.reader.steady import ClosedForm, closed_form, numbers_of, solve_unknowns
+from pymc_nlfilter.dsge.reader.timing import Timing, initial_level, shock_level
+from pymc_nlfilter.dsge.specification import Specification, Symbols, needed_symbols
 from pymc_nlfilter.errors import warn
 from pymc_nlfilter.tracing.calculus import degree
-from pymc_nlfilter.tracing.expression import Exprs, substitute, symbols_in
+from pymc_nlfilter.tracing.expression import Expr, Exprs, substitute, symbols_in
 
 _LIFT_THE_CHECK = ("diffuse_filter", "steadystate.nocheck")
+# The residual that Dynare accepts in a steady state.
+_DRIFT = 1e-5
 
 
 def assemble(source: Source, has_steady_state: bool) -> Specification:
@@ -27,22 +33,18 @@ def assemble(source: Source, has_steady_state: bool) -> Specification:
     if not declared.models:
         hint = "" if source.path else " To read a file by its name, use read_mod."
         raise Location(source.name).error(f"There is no `model; ... end;` block.{hint}")
-    if not has_steady_state:
-        _refuse_steady_state_file(source, declared)
     variables, shocks = list(declared.index["variable"]), list(declared.index["shock"])
-    searches = not (declared.steady_state_blocks or has_steady_state)
+    has_closed_form = declared.steady_state_blocks or steady_state_file(declared)
+    searches = not (has_closed_form or has_steady_state)
 
     timing = Timing(variables, shocks, declared.models[0].locate())
-    written = _dynamic(model_equations(declared, timing), declared, searches)
-    equations = timing.canonical([equation.residual for equation in written])
-    try:
-        assigned, replaced = steady_state_assignments(declared), []
-    except ModFileError:
-        if not has_steady_state:
-            raise
-        # A block that calls MATLAB gives way to the caller's function.
-        assigned, replaced = {}, declared.steady_state_blocks
-    script = Script(declared, assigned)
+    all_written, trends = model_equations(declared, timing)
+    written = _dynamic(all_written, declared, searches)
+    equations = timing.canonical([trends.stationary(equation.residual) for equation in written])
+    closed, replaced = _closed_form(declared, has_steady_state)
+    rules = closed or ClosedForm()
+    assigned = rules.assigned
+    script = Script(declared, rules)
     parameters = Parameters(declared, script)
     symbols = Symbols.of_size(len(timing.variables), len(shocks), len(parameters.values))
 
@@ -52,10 +54,13 @@ def assemble(source: Source, has_steady_state: bool) -> Specification:
 
     levels = {shock_level(i): initial(name) for i, name in enumerate(shocks)}
     equations = substitute(equations, levels)
+    used = symbols_in([list(assigned.values()), [step.expressions for step in rules.steps]])
+    starts = {initial_level(i): name for i, name in enumerate(variables)}
+    levels |= {symbol: initial(name) for symbol, name in starts.items() if symbol in used}
     calibration = substitute([assigned.get(*item) for item in parameters.symbols.items()], levels)
     auxiliary = substitute(timing.steady_values, levels)
     steady_state = None
-    if declared.steady_state_blocks and not replaced:
+    if closed:
         # As in Dynare, a variable that the block leaves out keeps its initial value.
         own = substitute([assigned[v] if v in assigned else initial(v) for v in variables], levels)
         known = dict(zip(symbols.steady, own)) | dict(zip(symbols.parameters, calibration))
@@ -100,21 +105,50 @@ def assemble(source: Source, has_steady_state: bool) -> Specification:
         kinks=tuple(dict.fromkeys(kink for equation in written for kink in equation.kinks)),
         checks_steady_state=script.checks_steady_state
         and not any(setting and setting.value for setting in lifts_check),
+        steady_state_steps=tuple(step.substituted(levels) for step in rules.steps),
+        steady_state_origin=rules.origin,
     )
     if not has_steady_state:  # The caller's function may set any parameter.
         _require_known_parameters(specification, parameters)
+    if declared.trending or not specification.checks_steady_state:
+        numbers = dict(zip(symbols.parameters, values))
+        numbers |= solve_unknowns(specification.steady_state_steps, numbers)
+        calibrated = dict(zip(symbols.parameters, numbers_of(calibration, numbers)))
+        trends.require_balance(((e.statement, e.residual) for e in written), calibrated)
+        _warn_of_drift(specification, numbers, calibrated)
     return specification
 
 
-def _refuse_steady_state_file(source: Source, declared: Declarations) -> None:
-    if source.path is None:
+def _closed_form(
+    declared: Declarations, has_steady_state: bool
+) -> tuple[ClosedForm | None, list[Statement]]:
+    """The closed form, and the blocks that give way to a file or to the caller's function."""
+    blocks = declared.steady_state_blocks
+    if not has_steady_state:
+        return closed_form(declared, reads_file=True), blocks if steady_state_file(declared) else []
+    with contextlib.suppress(ModFileError):
+        closed = closed_form(declared, reads_file=False)
+        if closed is None or not closed.steps:
+            return closed, []
+    return None, blocks
+
+
+def _warn_of_drift(
+    model: Specification, numbers: Mapping[Expr, float], calibrated: Mapping[Expr, float]
+) -> None:
+    """Say what `nocheck` lets pass, unless the file puts the trends back."""
+    if model.checks_steady_state or model.steady_state is None:
         return
-    external = source.path.with_name(f"{source.path.stem}_steadystate.m")
-    if os.path.isfile(external):
-        raise declared.models[0].error(
-            f"This model takes its steady state from {external.name}, and MATLAB is not run. Pass "
-            "a Python function in its place as steady_state=, or replace that file by a "
-            "`steady_state_model` block."
+    names, steady = model.symbols, numbers_of(model.steady_state, numbers)
+    point = {**calibrated, **dict.fromkeys(names.shocks, 0.0)}
+    for date in (names.lagged, names.current, names.leading, names.steady):
+        point |= zip(date, steady)
+    sizes = np.nan_to_num(np.abs(numbers_of(model.equations, point)))
+    if sizes.max() > _DRIFT and not model.estimation.observation_trends:
+        warn(
+            f"{model.source}: the steady state is not checked, and misses "
+            f"{model.equation_labels[sizes.argmax()]} by {sizes.max():.3g}. As in Dynare, the "
+            "solution leaves that drift out. Data that have it need `observation_trends`."
         )
 
 
@@ -167,7 +201,7 @@ def _require_known_parameters(model: Specification, parameters: Parameters) -> N
     """Refuse the file if a parameter that matters was left to MATLAB."""
     used = symbols_in(model.equations) | parameters.noise_symbols
     inputs = [model.calibration[i] for i, s in enumerate(parameters.symbols.values()) if s in used]
-    needed = symbols_in([inputs, [] if model.steady_state is None else model.steady_state])
+    needed = needed_symbols([inputs, model.steady_state_expressions])
     for name, symbol in parameters.symbols.items():
         if symbol in needed:
             parameters.values[name].require(f"the parameter `{name}`")

@@ -1,15 +1,23 @@
 """What holds for the whole file, wherever it stands: its names and its model blocks."""
 
 import difflib
+import re
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
-from lark import Token
+from lark import Token, Tree
 
 from pymc_nlfilter.dsge.locations import Location
 from pymc_nlfilter.dsge.reader import keywords, limits
 from pymc_nlfilter.dsge.reader.source import Source
 from pymc_nlfilter.dsge.reader.statements import Statement, split
+
+_OPTION = re.compile(r"\s*\(\s*(\w*)")
+_OPTIONS = {
+    "var": ("deflator", "log_deflator"),
+    "trend_var": ("growth_factor",),
+    "log_trend_var": ("log_growth_factor",),
+}
 
 
 def tags_of(tree: Any) -> dict[str, str]:
@@ -25,11 +33,36 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f" Did you mean `{by_case[close[0]]}`?" if close else ""
 
 
+class Trending(NamedTuple):
+    """A deflator or a growth factor, which multiplies, or with `is_log` adds."""
+
+    statement: Statement
+    formula: Tree
+    is_log: bool
+
+
+def _declaration(statement: Statement) -> tuple[Trending | None, list[Any]]:
+    """A declaration's option, and its names."""
+    keyword, wanted = statement.keyword, _OPTIONS.get(statement.keyword, ())
+    match = _OPTION.match(statement.text, len(keyword))
+    if match is None and not keyword.endswith("trend_var"):
+        return None, statement.parse_rest("names")
+    if match is None or match[1].lower() not in wanted:
+        forms = " or ".join(f"`({option} = ...)`" for option in wanted) or "no options"
+        raise statement.error(
+            f"`{keyword}` takes {forms}. Write the model in the variables to be approximated."
+        )
+    option, formula, *listed = statement.parse_rest("trending")
+    return Trending(statement, formula, option.lower().startswith("log")), listed
+
+
 class Declarations:
     """A first pass over the file. `script` keeps the statements whose place matters.
 
     Attributes:
-        index: For each kind of name ("variable", "shock", "parameter"), its names' positions.
+        index: For each kind of name ("variable", "shock", "parameter", "trend"), its names'
+            positions.
+        trending: The growth factor of each trend, and the deflator of each variable that has one.
     """
 
     def __init__(self, source: Source) -> None:
@@ -38,6 +71,7 @@ class Declarations:
         self.kinds: dict[str, str] = {}
         self.locations: dict[str, Location] = {}
         self.long_names: dict[str, str] = {}
+        self.trending: dict[str, Trending] = {}
         self.models: list[Statement] = []
         self.steady_state_blocks: list[Statement] = []
         self.script: list[Statement] = []
@@ -79,14 +113,10 @@ class Declarations:
         }
 
     def _declare(self, statement: Statement) -> None:
-        if statement.text[len(statement.keyword) :].lstrip().startswith("("):
-            raise statement.error(
-                f"Options of `{statement.keyword}`, such as `log` and `deflator`, are not "
-                "supported. Write the model in the stationary variables to be approximated."
-            )
+        trending, listed = _declaration(statement)
         kind = keywords.DECLARATIONS[statement.keyword]
         index = self.index[kind]
-        for symbol in statement.parse_rest("names"):
+        for symbol in listed:
             token, _, tags = symbol.children
             name = str(token)
             if name.lower() in (*keywords.DECLARATIONS, "model"):
@@ -96,5 +126,7 @@ class Declarations:
             self.locations.setdefault(name, statement.locate(token))
             if index.setdefault(name, len(index)) >= limits.NAMES:
                 raise statement.error(f"The model passes the limit of {limits.NAMES:,} {kind}s.")
+            if trending is not None:
+                self.trending[name] = trending
             if tags is not None and (long_name := tags_of(tags).get("long_name")):
                 self.long_names[name] = long_name

@@ -1,25 +1,25 @@
-"""The `model` and `steady_state_model` blocks, as expressions."""
+"""The `model` blocks, as expressions."""
 
 from dataclasses import dataclass
 
-from lark import Token
+from lark import Token, Tree
 
 from pymc_nlfilter.dsge.reader import keywords, limits
 from pymc_nlfilter.dsge.reader.declarations import Declarations, suggestion, tags_of
 from pymc_nlfilter.dsge.reader.expressions import Scope
 from pymc_nlfilter.dsge.reader.statements import Statement
-from pymc_nlfilter.dsge.reader.timing import Timing, shock_level
+from pymc_nlfilter.dsge.reader.timing import Timing
+from pymc_nlfilter.dsge.reader.trends import Trends
 from pymc_nlfilter.dsge.specification import Kink, Symbols
 from pymc_nlfilter.tracing.expression import POINT, ZERO, Expr, select
 
-_STAND_IN = "Pass a Python function as steady_state=, which then replaces the block."
 _KINKED_FUNCTIONS = ("max", "min", "abs", "sign", "floor", "ceil", "round")
 _SMOOTH_OPERATORS = ("+", "-", "*", "/", "^")
 
 
 @dataclass(frozen=True)
 class Equation:
-    """A residual, in which variables and shocks may have any date."""
+    """A residual, in which variables, shocks and trends may have any date."""
 
     residual: Expr
     statement: Statement
@@ -41,6 +41,16 @@ class _ModelScope(Scope):
         # Those of each local, and of the statement that is being read.
         self._local_kinks: dict[str, dict[Kink, None]] = {}
         self._kinks: dict[Kink, None] = {}
+        self.trends: Trends | None = None
+
+    def build_in(self, statement: Statement, tree: Tree) -> Expr:
+        self.statement = statement
+        return self.build(tree)
+
+    def _stationary(self, operator: Token, operand: Expr) -> Expr:
+        if self.trends is None:
+            raise self.statement.error(f"A deflator or growth factor cannot use `{operator}`.")
+        return self.trends.stationary(operand)
 
     def take_kinks(self) -> dict[Kink, None]:
         kinks, self._kinks = self._kinks, {}
@@ -66,7 +76,10 @@ class _ModelScope(Scope):
         if kind == "parameter":
             return self._parameters[name]
         lead -= name in self._declared.predetermined
-        return self._timing.symbol(kind, self._declared.index[kind][name], lead)
+        symbol = self._timing.symbol(kind, self._declared.index[kind][name], lead)
+        if self.trends and kind == "variable":
+            return self.trends.inflated(name, symbol, lead)
+        return symbol
 
     def _periods(self, name: Token, arguments: list[Expr]) -> int:
         if len(arguments) != 1 or not arguments[0].is_constant or arguments[0].value % 1 != 0:
@@ -93,7 +106,7 @@ class _ModelScope(Scope):
                 f"The local `{name}` cannot have a lead or lag. Make it a variable.", name
             )
         if name.lower() == "steady_state" and len(arguments) == 1:
-            return self._timing.steady(arguments[0])
+            return self._timing.steady(self._stationary(name, arguments[0]))
         if name.lower() == "diff" and len(arguments) == 1:
             return arguments[0] - self._timing.shift(arguments[0], -1)
         if name.lower() in ("max", "min") and len(arguments) == 2:
@@ -106,6 +119,10 @@ class _ModelScope(Scope):
     def expectation(self, name: Token, arguments: list[Expr], operand: Expr) -> Expr:
         if name.lower() != "expectation":
             return super().expectation(name, arguments, operand)
+        if self._stationary(name, operand) is not operand:
+            raise self.statement.error(
+                f"`{name}` takes stationary variables only. Define one for this term.", name
+            )
         return self._timing.expectation(operand, self._periods(name, arguments))
 
     def undefined(self, name: Token) -> str:
@@ -119,9 +136,10 @@ class _ModelScope(Scope):
         return f"`{name}` is neither declared nor a known function.{hint or remedy}"
 
 
-def model_equations(declared: Declarations, timing: Timing) -> list[Equation]:
+def model_equations(declared: Declarations, timing: Timing) -> tuple[list[Equation], Trends]:
     """The equations of all `model` blocks, with the `#` locals substituted."""
     scope, equations = _ModelScope(declared, timing), []
+    scope.trends = trends = Trends(declared, timing, scope.build_in)
     for entry in (entry for block in declared.models for entry in block.entries):
         scope.statement = entry
         *groups, body = entry.parse("equation")
@@ -134,46 +152,4 @@ def model_equations(declared: Declarations, timing: Timing) -> list[Equation]:
         else:
             residual = scope.build(left) - (ZERO if right is None else scope.build(right))
             equations.append(Equation(residual, entry, tags, tuple(scope.take_kinks())))
-    return equations
-
-
-class _SteadyScope(Scope):
-    def __init__(
-        self, statement: Statement, declared: Declarations, known: dict[str, Expr]
-    ) -> None:
-        super().__init__(statement)
-        self._declared, self._known = declared, known
-
-    def name(self, name: Token) -> Expr:
-        return self._known[name] if name in self._known else super().name(name)
-
-    def call(self, name: Token, arguments: list[Expr]) -> Expr:
-        if name in self._known:
-            raise self.statement.error(
-                f"`{name}` has no lead or lag in `steady_state_model`. Is a `*` missing?", name
-            )
-        return super().call(name, arguments)
-
-    def undefined(self, name: Token) -> str:
-        if name in self._declared.kinds:
-            return f"`steady_state_model` uses `{name}` before it assigns it. Reorder the lines."
-        hint = suggestion(name, self._known)
-        return f"`{name}` is neither declared nor assigned earlier in the block.{hint}"
-
-    def undefined_function(self, name: Token) -> str:
-        return f"{super().undefined_function(name)} {_STAND_IN}"
-
-
-def steady_state_assignments(declared: Declarations) -> dict[str, Expr]:
-    """The variables and parameters that `steady_state_model` sets, in terms of the parameters."""
-    known = parameter_symbols(declared)
-    known |= {name: shock_level(i) for name, i in declared.index["shock"].items()}
-    assigned = {}
-    for entry in (entry for block in declared.steady_state_blocks for entry in block.entries):
-        if entry.text.startswith("["):
-            raise entry.error(f"This assignment needs MATLAB, which is not run. {_STAND_IN}")
-        name, tree = entry.parse("assignment")
-        known[str(name)] = _SteadyScope(entry, declared, known).build(tree)
-        if name in declared.kinds:
-            assigned[declared.require(entry, name, "variable", "parameter")] = known[name]
-    return assigned
+    return equations, trends

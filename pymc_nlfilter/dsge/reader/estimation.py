@@ -9,9 +9,9 @@ from typing import Any
 from lark import Token
 
 from pymc_nlfilter.dsge.locations import Location
-from pymc_nlfilter.dsge.reader import matlab
 from pymc_nlfilter.dsge.reader.equations import parameter_symbols
 from pymc_nlfilter.dsge.reader.expressions import Scope
+from pymc_nlfilter.dsge.reader.matlab import lines
 from pymc_nlfilter.dsge.reader.memory import Memory, Value
 from pymc_nlfilter.dsge.reader.options import quoted, settings_of
 from pymc_nlfilter.dsge.reader.statements import Statement
@@ -25,6 +25,7 @@ _LASTING = {
     "calib_smoother": ("datafile", "first_obs", "prefilter", "loglinear", "diffuse_filter"),
 }
 _OPTION = re.compile(r"options_((?:\.\w+)*+)\s*(?:(=)|[({.].*=)(?!=)", re.DOTALL)
+_SET_TIME = re.compile(r"set_time\s*\(\s*(\w+)\s*\)")
 # Dynare's other interface to data and priors: `data(file=...)`, `rho.prior(...)`.
 _OTHER_INTERFACE = re.compile(
     r"(data(?=\s*\(\s*\w+\s*=))|(?:[\w.]+?|\[[^]]*]|(?:std|corr)\([^)]*\))\.(prior|subsamples)\b"
@@ -93,9 +94,11 @@ class EstimationNotes:
                 return
             value = self._value(statement, match.end()) if match[2] else None
             self._set(match[1][1:].lower(), Setting(value, location, "options_"))
+        elif match := _SET_TIME.fullmatch(statement.text):
+            self._set("initial_period", Setting(match[1], location, "set_time"))
         elif match := _OTHER_INTERFACE.match(statement.text):
             self.features.setdefault(f"the {match[1] or match[2]} statement", location)
-        elif re.search(r"^\s*options_\.[\w.]+\s*=", matlab.script_of(statement) or "", re.M):
+        elif re.search(r"^\s*options_\.[\w.]+\s*=", lines.script_of(statement) or "", re.M):
             self.features.setdefault(f"the options_ set by {statement.text}.m", location)
 
     def _value(self, statement: Statement, start: int) -> Any:
@@ -104,7 +107,7 @@ class EstimationNotes:
             return string
         if text == "[]":
             return ()
-        value = matlab.evaluate(statement, self._memory, start)
+        value = lines.evaluate(statement, self._memory, start)
         if value.doubt is not None:
             return None
         return int(value.number) if value.number.is_integer() else value.number

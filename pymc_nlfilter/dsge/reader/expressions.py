@@ -29,7 +29,7 @@ def _normpdf(x: Expr, mean: Any = 0.0, sd: Any = 1.0) -> Expr:
     return exp(-0.5 * ((x - mean) / sd) ** 2) / (sd * math.sqrt(2 * math.pi))
 
 
-_OPERATORS: dict[str, Callable[[Expr, Expr], Expr]] = {
+OPERATORS: dict[str, Callable[[Expr, Expr], Expr]] = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
@@ -44,14 +44,14 @@ _OPERATORS: dict[str, Callable[[Expr, Expr], Expr]] = {
     **dict.fromkeys(("&", "&&"), operator.and_),
     **dict.fromkeys(("|", "||"), operator.or_),
 }
-_PREFIXES: dict[str, Callable[[Expr], Expr]] = {
+PREFIXES: dict[str, Callable[[Expr], Expr]] = {
     "+": lambda x: x,
     "-": operator.neg,
     **dict.fromkeys("!~", _not),
 }
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _SAME_NAME = "exp log log1p expm1 sqrt abs sign erf erfc erfinv gamma gammaln floor ceil"
-_FUNCTIONS: dict[str, Callable[..., Expr]] = {
+FUNCTIONS: dict[str, Callable[..., Expr]] = {
     **{name: _unary(name) for name in (*_SAME_NAME.split(), *_TRIGONOMETRIC)},
     **{f"a{name}": _unary(f"arc{name}") for name in _TRIGONOMETRIC},
     "ln": log,
@@ -63,6 +63,8 @@ _FUNCTIONS: dict[str, Callable[..., Expr]] = {
     "min": lambda a, b: apply("min", a, b),
     "normcdf": _normcdf,
     "normpdf": _normpdf,
+    "logncdf": lambda x, mean=0.0, sd=1.0: _normcdf(log(x), mean, sd),
+    "lognpdf": lambda x, mean=0.0, sd=1.0: _normpdf(log(x), mean, sd) / x,
     "norminv": lambda p, mean=0.0, sd=1.0: mean - sd * math.sqrt(2) * apply("erfcinv", 2 * p),
 }
 _CONSTANTS = {"inf": math.inf, "nan": math.nan}
@@ -70,7 +72,7 @@ _CONSTANTS = {"inf": math.inf, "nan": math.nan}
 
 @functools.cache
 def _takes(name: str, count: int) -> bool:
-    arguments = inspect.signature(_FUNCTIONS[name]).parameters.values()
+    arguments = inspect.signature(FUNCTIONS[name]).parameters.values()
     return sum(a.default is a.empty for a in arguments) <= count <= len(arguments)
 
 
@@ -94,17 +96,21 @@ class Scope:
         return self.unknown(name, self.undefined(name))
 
     def call(self, name: Token, arguments: list[Expr]) -> Expr:
-        if name.lower() not in _FUNCTIONS:
+        if name.lower() not in FUNCTIONS:
             return self.unknown(name, self.undefined_function(name))
         if not _takes(name.lower(), len(arguments)):
             return self.unknown(name, f"`{name}` does not take {len(arguments)} argument(s).")
-        return _FUNCTIONS[name.lower()](*arguments)
+        return FUNCTIONS[name.lower()](*arguments)
 
     def operate(self, symbol: Token, left: Expr, right: Expr) -> Expr:
-        return _OPERATORS[symbol.lstrip(".")](left, right)
+        return OPERATORS[symbol.lstrip(".")](left, right)
 
     def undefined_function(self, name: Token) -> str:
         return f"`{name}(...)` needs MATLAB, which is not run."
+
+    def member(self, path: list[Token], arguments: list[Expr] | None) -> Expr:
+        """A string, or `name.field` and `name.field(...)`."""
+        return self.unknown(path[0], f"`{''.join(path)[:40]}` needs MATLAB, which is not run.")
 
     def expectation(self, name: Token, arguments: list[Expr], operand: Expr) -> Expr:
         return self.unknown(name, f"Syntax error: an operator is missing after `{name}(...)`.")
@@ -130,10 +136,10 @@ class Scope:
             case "expectation":
                 return self.expectation(*parts)
             case "prefix" | "signed":
-                return _PREFIXES[parts[0]](parts[1])
+                return PREFIXES[parts[0]](parts[1])
             case "matlab":
-                text = "".join(part for part in parts if isinstance(part, Token))
-                return self.unknown(parts[0], f"`{text[:40]}` needs MATLAB, which is not run.")
+                arguments = parts.pop() if isinstance(parts[-1], list) else None
+                return self.member(parts, arguments)
             case "power" if any(c.data == "signed" for c in node.children[2:-1:2]):
                 return self.unknown(
                     parts[1], "Dynare and MATLAB read `a^-b^c` differently. Add parentheses."

@@ -1,6 +1,7 @@
 """Dynare's statements, by how they are delimited, and those that the reader refuses."""
 
 DECLARATIONS = {"var": "variable", "varexo": "shock", "parameters": "parameter"}
+DECLARATIONS |= dict.fromkeys(("trend_var", "log_trend_var"), "trend")
 
 _OPTIMAL_POLICY = (
     "Optimal policy is not supported. Write the policy rule, or the planner's first-order "
@@ -10,7 +11,6 @@ OCCASIONALLY_BINDING = (
     "Occasionally binding constraints (OccBin, mcp) are not supported. Keep the equations of one "
     "regime, or replace the constraint by a smooth penalty."
 )
-_TRENDS = "Automatic detrending is not supported. Write the model in stationary variables."
 _EDITS = "Editing a model after it is declared is not supported. Use `@#if` to choose its parts."
 
 # These change the model wherever they stand.
@@ -18,7 +18,6 @@ REFUSED = {
     **dict.fromkeys(("ramsey_model", "ramsey_policy", "ramsey_constraints"), _OPTIMAL_POLICY),
     "discretionary_policy": _OPTIMAL_POLICY,
     "occbin_constraints": OCCASIONALLY_BINDING,
-    **dict.fromkeys(("trend_var", "log_trend_var"), _TRENDS),
     **dict.fromkeys(("change_type", "var_remove", "model_remove", "model_replace"), _EDITS),
     "varexo_det": "Deterministic shocks are not supported. Declare them with `parameters`.",
     "markov_switching": "Markov switching is not supported. Keep the equations of one regime.",

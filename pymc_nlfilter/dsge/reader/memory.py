@@ -9,12 +9,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from lark import Token, Tree
 
 from pymc_nlfilter.dsge.locations import Location
 from pymc_nlfilter.dsge.reader.declarations import Declarations
 from pymc_nlfilter.dsge.reader.expressions import Scope
+from pymc_nlfilter.dsge.reader.matlab import values
 from pymc_nlfilter.dsge.reader.statements import Statement
 from pymc_nlfilter.tracing.expression import Expr, constant
 
@@ -28,11 +30,15 @@ _MATLAB_CONSTANTS = {"pi": math.pi, "eps": 2.0**-52, "true": 1.0, "false": 0.0}
 
 @dataclass(frozen=True)
 class Value:
-    """A number and the parameters it was computed from; or where and why it became unknown."""
+    """A number and the parameters it was computed from; or where and why it became unknown.
+
+    One of MATLAB's variables that is no number is unknown as such, and has `data`.
+    """
 
     number: float
     sources: frozenset[str] = frozenset()
     doubt: tuple[Location, str] | None = None
+    data: Any = field(default=None, compare=False)
 
     @classmethod
     def unknown(cls, location: Location, reason: str) -> Value:
@@ -43,7 +49,7 @@ class Value:
         inputs = list(inputs)
         for value in inputs:
             if value.doubt is not None:
-                return value
+                return cls(math.nan, doubt=value.doubt)
         return cls(number, frozenset().union(*(value.sources for value in inputs)))
 
     def require(self, what: str) -> float:
@@ -76,6 +82,8 @@ class Memory:
     def __init__(self, declared: Declarations) -> None:
         self.declared = declared
         self.values: dict[Key, Value] = {}
+        # Why names that a `load` might have brought have no value.
+        self.not_loaded: Value | None = None
         self._branches: list[_Branch] = []
 
     def set(self, key: Key, value: Value) -> None:
@@ -146,25 +154,49 @@ class _TopLevelScope(Scope):
         return constant(value.number)
 
     def _look_up(self, name: Token) -> Value | None:
-        kind, values = self._memory.declared.kinds.get(name), self._memory.values
-        in_matlab = values.get(("matlab", str(name)))
+        kind, table = self._memory.declared.kinds.get(name), self._memory.values
+        in_matlab = table.get(("matlab", str(name)))
         if kind is None or self.statement.keyword == "matlab":
             return in_matlab
         if kind == "parameter":
             return self._memory.parameter(str(name), self.statement.locate(name))
-        return values.get(("level", str(name)), in_matlab or Value(0.0))
+        return table.get(("level", str(name)), in_matlab or Value(0.0))
 
     def unknown(self, token: Token, reason: str) -> Expr:
+        if self._memory.not_loaded and ("matlab", token) not in self._memory.values:
+            return self._use(self._memory.not_loaded)
         return self._use(Value.unknown(self.statement.locate(token), reason))
 
     def name(self, name: Token) -> Expr:
         if (value := self._look_up(name)) is not None:
             return self._use(value)
-        return (
-            constant(_MATLAB_CONSTANTS[name]) if name in _MATLAB_CONSTANTS else super().name(name)
-        )
+        if name in _MATLAB_CONSTANTS:
+            return constant(_MATLAB_CONSTANTS[name])
+        return super().name(name)
+
+    def _part(self, name: Token, fields: list[Token], subscripts: list[Expr] | None) -> Expr:
+        """A number in a loaded matrix or structure."""
+        value = self._memory.values["matlab", name]
+        if value.data is None:
+            return self._use(value) if value.doubt else self.unknown(name, f"`{name}` is a number.")
+        try:
+            part = value.data
+            for key in fields:
+                part = values.access(part, ".", key[1:])
+            if subscripts is not None:
+                part = values.access(part, "(", list(map(values.scalar, subscripts)))
+            if values.known(part).size != 1:
+                raise values.MatlabError(f"This part of `{name}` is not one number.")
+        except values.MatlabError as error:
+            return self.unknown(name, str(error))
+        return self._use(Value(float(values.known(part).item()), value.sources))
+
+    def member(self, path: list[Token], arguments: list[Expr] | None) -> Expr:
+        if ("matlab", path[0]) in self._memory.values:
+            return self._part(path[0], path[1:], arguments)
+        return super().member(path, arguments)
 
     def call(self, name: Token, arguments: list[Expr]) -> Expr:
         if ("matlab", name) in self._memory.values:
-            return self.unknown(name, self.undefined_function(name))
+            return self._part(name, [], arguments)
         return super().call(name, arguments)

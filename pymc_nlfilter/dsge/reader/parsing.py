@@ -9,24 +9,16 @@ from lark import Lark, UnexpectedCharacters, UnexpectedToken
 from pymc_nlfilter.dsge.locations import Location
 
 _STARTS = {
-    "macro": ["expression", "definition", "loop"],
-    "mod": [
-        "expression",
-        "names",
-        "command",
-        "assignment",
-        "equation",
-        "shock",
-        "fields",
-        "trend",
-        "dated",
-    ],
+    "macro": "expression definition loop",
+    "mod": "expression names trending command assignment outputs equation shock fields trend dated",
 }
 
 
 @functools.cache
 def _parser(grammar: str) -> Lark:
-    return Lark.open(f"{grammar}.lark", rel_to=__file__, parser="lalr", start=_STARTS[grammar])
+    return Lark.open(
+        f"{grammar}.lark", rel_to=__file__, parser="lalr", start=_STARTS[grammar].split()
+    )
 
 
 def parse(grammar: str, start: str, text: str, locate: Callable[[int], Location]) -> Any:

@@ -1,21 +1,24 @@
 """Carry out, in order, the statements whose place in the file matters."""
 
-from collections.abc import Mapping
+import math
 
 from pymc_nlfilter.dsge.locations import Location, ModFileError
-from pymc_nlfilter.dsge.reader import keywords, matlab
+from pymc_nlfilter.dsge.reader import keywords
 from pymc_nlfilter.dsge.reader.declarations import Declarations
 from pymc_nlfilter.dsge.reader.equations import parameter_symbols
 from pymc_nlfilter.dsge.reader.estimated import read_estimated
 from pymc_nlfilter.dsge.reader.estimation import EstimationNotes
+from pymc_nlfilter.dsge.reader.matlab import lines
+from pymc_nlfilter.dsge.reader.matlab.loaded import Loaded
 from pymc_nlfilter.dsge.reader.memory import Key, Memory, Value
 from pymc_nlfilter.dsge.reader.options import settings_of
 from pymc_nlfilter.dsge.reader.shocks import read_shocks
 from pymc_nlfilter.dsge.reader.statements import Statement
-from pymc_nlfilter.dsge.reader.timing import shock_level
+from pymc_nlfilter.dsge.reader.steady import ClosedForm, solve_unknowns
+from pymc_nlfilter.dsge.reader.timing import initial_level, shock_level
 from pymc_nlfilter.dsge.specification import Estimated, Setting, Skipped
 from pymc_nlfilter.errors import warn
-from pymc_nlfilter.tracing.expression import Expr, ancestry, apply, constant
+from pymc_nlfilter.tracing.expression import ancestry, apply, constant
 
 _ESTIMATES = ("estimation", "method_of_moments")
 
@@ -35,7 +38,7 @@ class Script:
         skipped: The statements that had no effect on any of these.
     """
 
-    def __init__(self, declared: Declarations, steady_state: Mapping[str, Expr]) -> None:
+    def __init__(self, declared: Declarations, steady_state: ClosedForm) -> None:
         self._declared, self._steady_state = declared, steady_state
         self._memory = Memory(declared)
         self._in_force, self._estimation_seen = True, False
@@ -44,12 +47,27 @@ class Script:
         self.notes = EstimationNotes(self._memory)
         self.checks_steady_state = True
         self.skipped: list[Skipped] = []
-        for statement in declared.script:
+        self._follow(declared.script)
+        self.later_values = self._memory.values if self._estimation_seen else self.values
+
+    def _follow(self, script: list[Statement]) -> None:
+        loaded, place = Loaded(self._memory), 0
+        has_estimation = any(statement.keyword in _ESTIMATES for statement in script)
+        while place < len(script):
+            statement = script[place]
+            matters = self._in_force or (has_estimation and not self._estimation_seen)
+            if matters and self._memory.is_live and (group := loaded.follow(script, place)):
+                for part in group:
+                    self.notes.take(part)
+                if not (self._in_force and loaded.has_written):
+                    self.skipped += [part.as_skipped() for part in group]
+                place += len(group)
+                continue
             if statement.keyword == "matlab" and not self._estimation_seen:
-                matlab.follow_control(statement, self._memory)
+                lines.follow_control(statement, self._memory)
             if self._estimation_seen or not self._memory.is_live or not self._run(statement):
                 self.skipped.append(statement.as_skipped())
-        self.later_values = self._memory.values if self._estimation_seen else self.values
+            place += 1
 
     def _run(self, statement: Statement) -> bool:
         """Carry out a statement, and say whether it counts towards the model."""
@@ -72,7 +90,7 @@ class Script:
     def _carry_out(self, statement: Statement) -> bool:
         keyword = statement.keyword
         if keyword == "matlab":
-            return matlab.carry_out(statement, self._memory, self._in_force)
+            return lines.carry_out(statement, self._memory, self._in_force)
         if keyword == "=":
             self._assign(statement)
             return True
@@ -137,17 +155,27 @@ class Script:
         }
         for name, i in self._declared.index["shock"].items():
             known[shock_level(i)] = self._memory.values.get(("initial", name), Value(0.0))
-        for node in ancestry(list(self._steady_state.values())):
-            if node.args:
+        for name, i in self._declared.index["variable"].items():
+            known[initial_level(i)] = self._memory.values.get(("initial", name), Value(0.0))
+        unknown = Value.unknown(location, "A numerical steady state is not known while reading.")
+        assigned, steps = self._steady_state.assigned, self._steady_state.steps
+        numbers = {symbol: value.number for symbol, value in known.items()}
+        for symbol, number in solve_unknowns(steps, numbers).items():
+            known[symbol] = unknown if math.isnan(number) else Value(number)
+        for node in ancestry(list(assigned.values())):
+            if node.op == "select":
+                test = known[node.args[0]]
+                chosen = known[node.args[1 if test.number else 2]]
+                known[node] = Value.computed(chosen.number, (test, chosen))
+            elif node.args:
                 inputs = [known[arg] for arg in node.args]
                 number = apply(node.op, *(constant(value.number) for value in inputs)).value
                 known[node] = Value.computed(number, inputs)
             elif node.is_constant:
                 known[node] = Value(node.value)
-        unknown = Value.unknown(location, "A numerical steady state is not known while reading.")
         for name in self._declared.index["variable"]:
             self._memory.set(("level", name), unknown)
-        for name, expression in self._steady_state.items():
+        for name, expression in assigned.items():
             table = "parameter" if self._declared.kinds[name] == "parameter" else "level"
             self._memory.set((table, name), known[expression])
 

@@ -69,6 +69,7 @@ class Source:
 
     def __init__(self, pieces: list[Piece], name: str, path: Path | None) -> None:
         self.name, self.path = name, path
+        self.folder = Path() if path is None else path.parent
         self.text = "".join(piece.text for piece in pieces)
         self._pieces = pieces
         self._starts = [0]

@@ -35,6 +35,11 @@ def shock_level(position: int) -> Expr:
     return symbols("mod_shock_level", 1, PARAMETER, position)[0]
 
 
+def initial_level(position: int) -> Expr:
+    """The symbol for a variable's value in `initval`."""
+    return symbols("mod_initial_level", 1, PARAMETER, position)[0]
+
+
 class Timing:
     """Variables and shocks at any date, and the auxiliary variables that they call for.
 
@@ -75,6 +80,14 @@ class Timing:
     def shift(self, expression: Expr, periods: int) -> Expr:
         def rule(dated: _Dated) -> Expr:
             return self.symbol(dated.kind, dated.position, dated.lead + periods)
+
+        return self._copy(expression, rule)
+
+    def without_trends(self, expression: Expr, trend: Callable[[int, int], Expr]) -> Expr:
+        """The expression with `trend(position, lead)` for each symbol of the kind "trend"."""
+
+        def rule(dated: _Dated) -> Expr:
+            return trend(*dated[1:]) if dated.kind == "trend" else self.symbol(*dated)
 
         return self._copy(expression, rule)
 

@@ -38,7 +38,7 @@ def test_options_become_python_values():
 
 
 def test_options_set_earlier_last_until_the_command_overrides_them():
-    text = """n = 3;
+    text = """n = 3; set_time(1990Q1);
         options_.presample = n + 1; options_.datafile = 'us'; options_.lik_init = 2;
         options_.nobs = size(x, 1); options_.particle.pruning = true;
         if exist('x'), options_.prefilter = 1; end
@@ -46,6 +46,7 @@ def test_options_set_earlier_last_until_the_command_overrides_them():
         stoch_simul(qz_criterium=1.01, irf=0);
         estimation(lik_init=3);"""
     assert options_of(text) == {
+        "initial_period": "1990Q1",
         "presample": 4,
         "datafile": "us",
         "lik_init": 3,

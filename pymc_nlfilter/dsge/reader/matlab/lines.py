@@ -15,24 +15,24 @@ from pymc_nlfilter.dsge.reader.source import read_text
 from pymc_nlfilter.dsge.reader.statements import Statement
 from pymc_nlfilter.errors import warn
 
-_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
-_PLAIN_TARGET = re.compile(rf"({_NAME.pattern})\s*=(?!=)")
+NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
+_PLAIN_TARGET = re.compile(rf"({NAME.pattern})\s*=(?!=)")
 _STRING_OR_ASSIGNMENT = re.compile(r"""(?<![\w)\]}.'])'[^']*'|"[^"]*"|((?<![=<>~!])=(?!=))""")
 _SET_PARAMETER = re.compile(r"""set_param_value\s*\(\s*['"](\w+)['"]\s*,(.*)\)""", re.DOTALL)
-_CHANGES_MODEL = re.compile(
+CHANGES_MODEL = re.compile(
     r"\bset_param_value\b|^\s*Sigma_e\s*=(?=\s*\[)"
     r"|\bM_\.(params|Sigma_e|H|Correlation_matrix)\b\s*(\([^=\n]{0,200}\))?\s*[-+*/]?=(?!=)"
 )
 _LOOPS = ("for", "parfor", "while")
-_OPENS = (*_LOOPS, "if", "switch", "try", "function")
-_CONTINUES = ("elseif", "else", "case", "otherwise", "catch")
-_CLOSES = ("end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch", "endfunction")
+OPENS = (*_LOOPS, "if", "switch", "try", "function")
+CONTINUES = ("elseif", "else", "case", "otherwise", "catch")
+CLOSES = ("end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch", "endfunction")
 _SETS_ANY_VARIABLE = ("load", "eval", "evalc", "evalin", "assignin", "run")
 _NOT_RUN = "This line needs MATLAB, which is not run."
 
 
-def _first_word(statement: Statement) -> str:
-    match = _NAME.match(statement.text)
+def first_word(statement: Statement) -> str:
+    match = NAME.match(statement.text)
     return match[0] if match else ""
 
 
@@ -45,7 +45,7 @@ def evaluate(statement: Statement, memory: Memory, start: int, stop: int | None 
 
 
 def _condition(statement: Statement, memory: Memory, keyword: str) -> bool | None:
-    if any(_first_word(opening) in _LOOPS for opening in memory.openings):
+    if any(first_word(opening) in _LOOPS for opening in memory.openings):
         return None  # The answer may differ on a later turn.
     number = evaluate(statement, memory, len(keyword)).number
     return None if math.isnan(number) else number != 0
@@ -53,15 +53,15 @@ def _condition(statement: Statement, memory: Memory, keyword: str) -> bool | Non
 
 def follow_control(statement: Statement, memory: Memory) -> None:
     """Track `if`, loops and their `end`, also where nothing is carried out."""
-    word = _first_word(statement)
-    if word in _OPENS:
+    word = first_word(statement)
+    if word in OPENS:
         if len(memory.openings) == limits.NESTING:
             raise statement.error(f"MATLAB blocks pass the limit of {limits.NESTING} levels.")
         memory.open_branch(statement, _condition(statement, memory, word) if word == "if" else None)
-    elif word in _CONTINUES and memory.openings:
+    elif word in CONTINUES and memory.openings:
         holds = _condition(statement, memory, word) if word == "elseif" else word == "else" or None
         memory.next_branch(holds)
-    elif word in _CLOSES and memory.openings:
+    elif word in CLOSES and memory.openings:
         memory.close_branch()
 
 
@@ -77,7 +77,9 @@ def carry_out(statement: Statement, memory: Memory, in_force: bool) -> bool:
             return True
         raise statement.error(f"`{setting[1]}` is not a declared parameter.")
     script = script_of(statement)
-    if _CHANGES_MODEL.search(statement.text if script is None else script):
+    if CHANGES_MODEL.search(statement.text if script is None else script):
+        if memory.not_loaded:
+            memory.not_loaded.require("the parameters")
         raise statement.error(
             "This MATLAB changes parameters or shocks, and MATLAB is not run. Write "
             "`name = value;` or a `shocks` block, or remove it and pass the values as params=."
@@ -89,7 +91,7 @@ def carry_out(statement: Statement, memory: Memory, in_force: bool) -> bool:
             _assign_after_matlab(statement, memory, target[1], value)
         return value.doubt is None
     unknown = Value.unknown(statement.locate(), _NOT_RUN)
-    if script is not None or _first_word(statement) in _SETS_ANY_VARIABLE:
+    if script is not None or first_word(statement) in _SETS_ANY_VARIABLE:
         names = [key[1] for key in memory.values if key[0] == "matlab"]
     else:
         names = _targets(statement)
@@ -112,7 +114,7 @@ def _assign_after_matlab(statement: Statement, memory: Memory, name: str, value:
 def script_of(statement: Statement) -> str | None:
     """The text of the script beside the file that this statement runs, if it runs one."""
     path = statement.source.path
-    if path is None or not _NAME.fullmatch(statement.text):
+    if path is None or not NAME.fullmatch(statement.text):
         return None
     script = path.with_name(f"{statement.text}.m")
     return read_text(script) if os.path.isfile(script) else None
@@ -120,10 +122,10 @@ def script_of(statement: Statement) -> str | None:
 
 def _targets(statement: Statement) -> list[str]:
     """The variables that `x(2) = ...`, `[a, b] = ...`, `for i = ...` and the like may change."""
-    text, word = statement.text, _first_word(statement)
+    text, word = statement.text, first_word(statement)
     signs = [match.start() for match in _STRING_OR_ASSIGNMENT.finditer(text) if match[1]]
     if not signs:
         return [word] if text.endswith(("++", "--")) else []
-    if word and word not in (*_OPENS, *_CONTINUES):
+    if word and word not in (*OPENS, *CONTINUES):
         return [word]
-    return _NAME.findall(text[: signs[-1]])
+    return NAME.findall(text[: signs[-1]])
