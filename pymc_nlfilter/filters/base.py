@@ -4,7 +4,6 @@ import abc
 import dataclasses
 import importlib
 import pkgutil
-import sys
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -14,7 +13,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ApproximationWarning, UnsupportedModelError, require_count, warn
-from pymc_nlfilter.filters import forecasts, results
+from pymc_nlfilter.filters import forecasts, results, scenarios
 from pymc_nlfilter.filters.blindness import blind_states
 from pymc_nlfilter.filters.diagnosis import Diagnosis, check_start
 from pymc_nlfilter.filters.engine import Engine
@@ -22,8 +21,9 @@ from pymc_nlfilter.filters.op import FilterOp
 from pymc_nlfilter.memory import shortage
 from pymc_nlfilter.statespace.data.changing import rows_tensor
 from pymc_nlfilter.statespace.data.observations import Data, read_inputs
+from pymc_nlfilter.statespace.diffuse import DiffuseStart
 from pymc_nlfilter.statespace.model import Model, bind
-from pymc_nlfilter.statespace.parameters import parameter_values, parameter_vector
+from pymc_nlfilter.statespace.parameters import parameter_values, parameter_vector, posterior_limit
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.expression import Exprs
 
@@ -45,6 +45,18 @@ class Filter(abc.ABC):
 
     @abc.abstractmethod
     def _build(self, model: TracedModel) -> Engine: ...
+
+    def _takes_diffuse_start(self, model: TracedModel) -> bool:
+        return False
+
+    def _why_not(self, model: TracedModel) -> str | None:
+        """`_refusal`, and what follows from what the filter declares."""
+        if model.offers(DiffuseStart) and not self._takes_diffuse_start(model):
+            return (
+                "its start is diffuse, which only the Gaussian filters take, on a linear model. "
+                "Give initial= a distribution"
+            )
+        return self._refusal(model)
 
     def _is_exact(self, model: TracedModel) -> bool:
         """Whether the likelihood of a model that it takes is exact, and so needs no check."""
@@ -78,7 +90,7 @@ class Filter(abc.ABC):
         return model.once(self, self._build_or_refuse)
 
     def _build_or_refuse(self, model: TracedModel) -> Engine:
-        if reason := self._refusal(model):
+        if reason := self._why_not(model):
             able = ", ".join(type(filter).__name__ for filter in able_filters(model)) or "none"
             raise UnsupportedModelError(
                 f"{self} cannot handle this model: {reason}. Filters that can: {able}."
@@ -215,7 +227,7 @@ class Filter(abc.ABC):
             >>> nlf.MixtureGaussian().filter(ssm, [0.3, -1.2, 0.8])["state_mean"].dims
             ('time', 'state')
         """
-        limit = _limit(posterior_draws)
+        limit = posterior_limit(posterior_draws)
         case, engine, parameters = self._prepare(ssm, y, read_inputs(inputs), at, limit)
         self._require_results(case, engine, results.doubles_filtered(case, len(parameters)), "")
         return results.filtered(case, engine, parameters, np.random.default_rng(random_seed))
@@ -253,7 +265,7 @@ class Filter(abc.ABC):
             (10, 3, 1)
         """
         require_count("draws", draws, 0)
-        limit = _limit(posterior_draws)
+        limit = posterior_limit(posterior_draws)
         case, engine, parameters = self._prepare(ssm, y, read_inputs(inputs), at, limit)
         doubles = results.doubles_smoothed(case, len(parameters), draws)
         self._require_results(case, engine, doubles, "fewer draws=, " if draws else "")
@@ -267,6 +279,8 @@ class Filter(abc.ABC):
         at: Any = None,
         *,
         draws: int = 1000,
+        conditions: Any = None,
+        using: Any = None,
         inputs: Any = None,
         posterior_draws: int | None = 500,
         random_seed: Any = None,
@@ -280,13 +294,18 @@ class Filter(abc.ABC):
                 numbers the steps 1, 2, ... after an irregular one.
             at: The parameters, as for `filter`. None by default.
             draws: The number of paths, 1000 by default.
+            conditions: A table with a row for each of the first future periods, and a column for
+                each series or state that is pinned; NaN is free. None by default.
+            using: The names of the only shocks that adjust to meet the conditions, as surprises.
+                By default the paths are drawn from the distribution given the conditions.
             inputs: The model's `u`, for the sample and then the future. None by default.
             posterior_draws: A posterior is thinned evenly to this many draws, 500 by default;
                 None keeps all.
             random_seed: A seed or a NumPy generator. None by default.
 
         Returns:
-            `states` (draw, time, state) and `observed` (draw, time, observed_state).
+            `states` (draw, time, state) and `observed` (draw, time, observed_state). Conditions
+            add `state_mean` and `observed_mean`, which are exact in a linear Gaussian model.
 
         Examples:
             >>> ssm = nlf.models.stochastic_volatility(0, 0.95, 0.2)
@@ -295,20 +314,15 @@ class Filter(abc.ABC):
         """
         require_count("draws", draws)
         horizon = forecasts.plan(ssm, y, periods, read_inputs(inputs))
-        limit = _limit(posterior_draws, draws)
+        limit = posterior_limit(posterior_draws, draws)
         case, engine, parameters = self._prepare(ssm, y, horizon.past_inputs, at, limit)
         doubles = draws * len(horizon.index) * (len(case.model.states) + len(case.model.observed))
         self._require_results(case, engine, doubles, "fewer draws= or periods ahead, ")
         rng = np.random.default_rng(random_seed)
-        return forecasts.draw(case, engine, horizon, parameters, draws, rng)
-
-
-def _limit(posterior_draws: int | None, most: int = sys.maxsize) -> int:
-    """How many of a posterior's draws to keep."""
-    if posterior_draws is None:
-        return most
-    require_count("posterior_draws", posterior_draws)
-    return min(posterior_draws, most)
+        if conditions is None and using is None:
+            return forecasts.draw(case, engine, horizon, parameters, draws, rng)
+        scenario = scenarios.read(ssm, case, horizon, conditions, using)
+        return scenarios.draw(case, engine, horizon, scenario, parameters, draws, rng)
 
 
 def able_filters(model: TracedModel) -> list[Filter]:
@@ -320,6 +334,6 @@ def able_filters(model: TracedModel) -> list[Filter]:
         kind: Any = classes.pop()
         classes.extend(kind.__subclasses__())
         is_ours = kind.__module__.startswith(str(__package__)) and not kind.__abstractmethods__
-        if is_ours and not kind()._refusal(model):
+        if is_ours and not kind()._why_not(model):
             found[kind.__name__] = kind()
     return [found[name] for name in sorted(found)]

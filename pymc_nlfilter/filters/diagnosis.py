@@ -47,7 +47,7 @@ class Diagnosis:
     def cause(self, period: int, parameters: Floats) -> str:
         """What is wrong with these parameters in this period; "" if nothing is known."""
         is_solved = np.isfinite(parameters).all()
-        cause = "" if is_solved else _unsolved(self.model.leaves, self.at, self.limit)
+        cause = "" if is_solved else why_unsolved(self.model.leaves, self.at, self.limit)
         return cause or _impossible(self.model, parameters, self.data.rows[period])
 
     def message(self, period: int, parameters: Floats, draws: str = "") -> str:
@@ -115,7 +115,7 @@ def _initial_values(context: pm.Model, free: list[Variable]) -> list[Any]:
     return pytensor.function([], graphs, mode=PLAIN_MODE)()
 
 
-def _unsolved(leaves: Sequence[Variable], at: Any, limit: int) -> str:
+def why_unsolved(leaves: Sequence[Variable], at: Any, limit: int) -> str:
     """What the matrix algebra before the filter says, such as a DSGE model's solver."""
     tapes: list[Apply] = [node for node in toposort(leaves) if isinstance(node.op, TapeOp)]
     for node in tapes:

@@ -12,7 +12,7 @@ from pymc_nlfilter.errors import DataError, require_count
 from pymc_nlfilter.filters.diagnosis import Diagnosis
 from pymc_nlfilter.filters.engine import Engine
 from pymc_nlfilter.filters.results import explained, shares
-from pymc_nlfilter.statespace.data.observations import align
+from pymc_nlfilter.statespace.data.observations import Data, align
 from pymc_nlfilter.statespace.data.requirements import Requirements
 from pymc_nlfilter.statespace.data.tables import Table
 from pymc_nlfilter.statespace.data.times import check_index, following_labels, label
@@ -74,6 +74,11 @@ def _split(inputs: Table, sample: pd.Index, by_label: bool) -> tuple[Table, Tabl
     return past, Table(inputs.values[end:], inputs.index[end:], inputs.columns)
 
 
+def last_seen(data: Data) -> Floats:
+    """The last period's `y` and `seen`, as a column."""
+    return data.rows[-1, : 2 * len(data.series), None]
+
+
 def draw(
     diagnosis: Diagnosis,
     engine: Engine,
@@ -92,6 +97,6 @@ def draw(
         spread(parameters, draws),
         np.concatenate(starts),
         horizon.inputs,
-        last_row=data.rows[-1],
+        last_seen=last_seen(data),
     )
     return labelled_paths(paths, horizon.index, model.states, data.series)

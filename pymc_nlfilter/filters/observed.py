@@ -26,6 +26,7 @@ from pymc_nlfilter.statespace.data.observations import Data, read_inputs
 from pymc_nlfilter.statespace.data.storage import watch
 from pymc_nlfilter.statespace.model import Model
 from pymc_nlfilter.statespace.parameters import parameter_vector
+from pymc_nlfilter.statespace.simulation import require_first_state
 from pymc_nlfilter.statespace.single_path import single_path
 from pymc_nlfilter.statespace.traced import TracedModel
 
@@ -50,6 +51,7 @@ class _SimulateOp(Op):
         outputs[0][0] = self.simulate(*inputs)
 
     def simulate(self, parameters: Floats, inputs: Floats, seed: Any) -> Floats:
+        require_first_state(self.model)
         rng, draw = np.random.default_rng(int(seed)), single_path(self.model)
         try:
             return np.ascontiguousarray(draw(rng, parameters, inputs))

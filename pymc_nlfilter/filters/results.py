@@ -39,7 +39,7 @@ class MomentMixer:
         gap = mean - self.mean
         between = share * (1 - share) * gap[..., :, None] * gap[..., None, :]
         self.mean = self.mean + share * gap
-        self.cov = self.cov + share * (cov - self.cov) + between
+        self.cov = (1 - share) * self.cov + share * cov + between
 
     def variables(self, name: str, dim: str) -> dict[str, tuple[Any, Any]]:
         return {

@@ -56,6 +56,11 @@ class Distribution:
     parts: tuple["Distribution", ...] = ()
 
     @property
+    def is_normal(self) -> bool:
+        """Perhaps without noise, in some series or all."""
+        return self.family in ("Normal", "MvNormal", EXACT)
+
+    @property
     def independent_parts(self) -> tuple["Distribution", ...]:
         return self.parts or (self,)
 

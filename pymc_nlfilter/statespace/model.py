@@ -10,6 +10,7 @@ import xarray as xr
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import DataError, ModelError, require_count
 from pymc_nlfilter.memory import shortage
+from pymc_nlfilter.statespace.closed_forms import ClosedForms
 from pymc_nlfilter.statespace.data import observations
 from pymc_nlfilter.statespace.data.rows import Row
 from pymc_nlfilter.statespace.data.tables import Table
@@ -17,7 +18,12 @@ from pymc_nlfilter.statespace.distribution import Distribution
 from pymc_nlfilter.statespace.functions import Tracer, names_of
 from pymc_nlfilter.statespace.initial import UNDEFINED_START
 from pymc_nlfilter.statespace.parameters import parameter_values
-from pymc_nlfilter.statespace.simulation import labelled_paths, simulator, spread
+from pymc_nlfilter.statespace.simulation import (
+    labelled_paths,
+    require_first_state,
+    simulator,
+    spread,
+)
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.expression import Exprs
 
@@ -53,6 +59,10 @@ class Model:
 
     def _check_data(self, y: Table) -> None:
         """Refuse data that this class of models knows it cannot explain."""
+
+    def _closed_forms(self) -> ClosedForms | None:
+        """What this class of models knows exactly of its own dynamics, if anything."""
+        return None
 
     def _assemble(
         self,
@@ -148,6 +158,7 @@ class Model:
         require_count("draws", draws)
         table = observations.read_inputs(inputs)
         model = self._traced(None, table.values.shape[1] if table else 0)
+        require_first_state(model)
         u = observations.align(table, pd.RangeIndex(periods), by_label=False)
         w = None if shocks is None else _read_shocks(shocks, model, draws, periods)
         if lack := shortage(8 * draws * periods * (len(model.states) + len(model.observed))):
@@ -166,11 +177,17 @@ class WrongSeriesCount(ModelError):
         self.count = count
 
 
-def read_observations(ssm: Model, y: Any) -> Table:
+def require_model(ssm: Any) -> None:
     if not isinstance(ssm, Model):
+        remedy = " Call its state_space method first." if hasattr(ssm, "state_space") else ""
         raise TypeError(
             f"The first argument must be a model such as nlf.StateSpace, not {type(ssm).__name__}."
+            + remedy
         )
+
+
+def read_observations(ssm: Model, y: Any) -> Table:
+    require_model(ssm)
     return observations.read(y, "y", ssm._observed if ssm._observed_is_named else None)
 
 

@@ -1,6 +1,7 @@
 """Where a model's parameters are: in the PyMC graph, or at the values that `at` gives."""
 
 import math
+import sys
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_nlfilter.array_types import Floats
-from pymc_nlfilter.errors import ModelError
+from pymc_nlfilter.errors import ModelError, require_count
 from pymc_nlfilter.tracing.scalarize import is_random, shape_of
 
 
@@ -30,7 +31,7 @@ def parameter_vector(leaves: Sequence[Variable]) -> Variable:
 
 def parameter_values(leaves: Sequence[Variable], at: Any, limit: int | None = None) -> Floats:
     """The parameters, (draws, parameters): one row for a point, up to `limit` for a posterior."""
-    given, n_draws = _by_name(at, limit)
+    given, n_draws = values_by_name(at, limit)
     used, missing = _sources(leaves, given)
     if missing:
         raise ModelError(
@@ -46,6 +47,14 @@ def parameter_values(leaves: Sequence[Variable], at: Any, limit: int | None = No
     compute = pytensor.function(inputs, vector, mode="FAST_COMPILE", on_unused_input="ignore")
     draws = [compute(*(column[i, ...] for column in columns.values())) for i in range(n_draws)]
     return np.array(draws, dtype=float)
+
+
+def posterior_limit(posterior_draws: int | None, most: int = sys.maxsize) -> int:
+    """How many of a posterior's draws to keep."""
+    if posterior_draws is None:
+        return most
+    require_count("posterior_draws", posterior_draws)
+    return min(posterior_draws, most)
 
 
 def missing_values(leaves: Sequence[Variable], names: Collection[str]) -> list[str]:
@@ -69,7 +78,7 @@ def _needs_value(variable: Variable) -> bool:
     return is_input or is_random(variable)
 
 
-def _by_name(at: Any, limit: int | None) -> tuple[dict[Any, np.ndarray], int]:
+def values_by_name(at: Any, limit: int | None) -> tuple[dict[Any, np.ndarray], int]:
     """Each variable's values, with the draws as first axis, and how many draws there are."""
     at = at if isinstance(at, pd.Series | pd.DataFrame) else getattr(at, "posterior", at)
     if isinstance(at, xr.DataTree):

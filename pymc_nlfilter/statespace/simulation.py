@@ -1,5 +1,6 @@
 """Paths drawn from a model, each with its own parameters."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,11 +9,50 @@ import pandas as pd
 import xarray as xr
 
 from pymc_nlfilter.array_types import Floats, Integers
-from pymc_nlfilter.compiler.program import ArrayFunction
+from pymc_nlfilter.compiler.program import ArrayFunction, Function, Program
 from pymc_nlfilter.errors import ModelError
+from pymc_nlfilter.native.calls import evaluate_columns
+from pymc_nlfilter.native.simd import padded
+from pymc_nlfilter.statespace.diffuse import DiffuseStart
 from pymc_nlfilter.statespace.initial import UNDEFINED_START
 from pymc_nlfilter.statespace.sampling import normal_draws
 from pymc_nlfilter.statespace.traced import Hidden, TracedModel
+from pymc_nlfilter.tracing.expression import flatten
+
+
+class ByPath:
+    """Expressions in the parameters, a row of data and `inputs`, for many paths at once.
+
+    Arguments and results have a column for each path, or one for all. The row comes in two blocks:
+    the last period's `y` and `seen`, and `u`.
+    """
+
+    def __init__(self, model: TracedModel, inputs: Any, outputs: Any) -> None:
+        row = model.row
+        self._parameters, self._outputs = model.parameters, flatten(outputs)
+        self._inputs = flatten([row.y_prev, row.seen_prev, row.u, inputs])
+
+    @functools.cached_property
+    def _with_own_parameters(self) -> ArrayFunction:
+        return ArrayFunction([self._parameters, self._inputs], self._outputs)
+
+    @functools.cached_property
+    def _with_shared_parameters(self) -> tuple[Program, int]:
+        function = Function(self._inputs, self._outputs, differentiable=False)
+        program = Program(self._parameters, [], [function])
+        return program, program.addresses()[0, 0]
+
+    def __call__(self, parameters: Floats, *blocks: Floats) -> Floats:
+        if len(parameters) > 1:
+            return self._with_own_parameters(parameters.T, *blocks)
+        # A DSGE model has thousands of parameters, which are not worth copying for every path.
+        program, address = self._with_shared_parameters
+        count = max(block.shape[1] for block in blocks)
+        points, start = np.zeros((len(self._inputs), padded(count))), 0
+        for block in blocks:
+            points[start : start + len(block), :count], start = block, start + len(block)
+        theta = program.theta(parameters[0])
+        return evaluate_columns(address, theta, np.empty(0), points, len(self._outputs))[:, :count]
 
 
 class Simulator:
@@ -20,12 +60,14 @@ class Simulator:
 
     def __init__(self, model: TracedModel) -> None:
         self._model = model
-        shared = [model.parameters, model.row.symbols, model.x]
         self._start = ArrayFunction(model.parameters, [model.initial_mean, model.initial_cov])
-        self._transition = ArrayFunction([*shared, model.w], model.transition)
-        self._observation = ArrayFunction(shared, model.observation.parameters)
+        self.transition = ByPath(model, [model.x, model.w], model.transition)
+        self._observation = ByPath(model, model.x, model.observation.parameters)
         shock_parameters = model.shock_dist.parameters if model.shock_dist else ()
         self._shock_parameters = ArrayFunction(model.parameters, shock_parameters)
+
+    def first_means(self, parameters: Floats) -> Floats:
+        return self._start(parameters.T).T[:, : len(self._model.states)]
 
     def first_states(self, rng: np.random.Generator, parameters: Floats, draws: int) -> Floats:
         n = len(self._model.states)
@@ -48,35 +90,51 @@ class Simulator:
         state: Floats,
         inputs: Floats,
         *,
-        last_row: Floats | None = None,
+        last_seen: Floats | None = None,
         shocks: Floats | None = None,
     ) -> tuple[Floats, Floats]:
         """States and observations, (draws, periods, ...), for as many periods as `inputs` has.
 
-        `state` is the first period's or, given the `last_row` of a sample, that row's.
+        `state` is the first period's or, given `last_seen`, the one before it. That is its `y`
+        and `seen`, with a column for each path or one for all.
         """
         draws, periods, k = len(state), len(inputs), len(self._model.observed)
         states, observed = np.empty((draws, periods, state.shape[1])), np.empty((draws, periods, k))
-        columns, current = parameters.T, np.zeros((2 * k, 1))
-        previous = current if last_row is None else last_row[: 2 * k, None]
+        previous = np.zeros((2 * k, 1)) if last_seen is None else last_seen
         for t in range(periods):
-            shared = columns, current, previous, inputs[t, :, None]
-            if t or last_row is not None:
+            row = previous, inputs[t, :, None]
+            if t or last_seen is not None:
                 w = self.shocks(rng, parameters, draws) if shocks is None else shocks[:, t]
-                state = self._transition(*shared, state.T, w.T).T
+                state = self.transition(parameters, *row, state.T, w.T).T
             states[:, t] = state
-            observed[:, t] = self._observe(rng, self._observation(*shared, state.T), t)
-            previous = np.vstack([observed[:, t].T, np.ones((k, draws))])
+            observed[:, t] = self.observe(rng, parameters, row, state.T, t)
+            previous = all_seen(observed[:, t].T)
         return states, observed
 
-    def _observe(self, rng: np.random.Generator, values: Floats, t: int) -> Floats:
+    def observe(
+        self, rng: np.random.Generator, parameters: Floats, row: Any, state: Floats, t: int
+    ) -> Floats:
+        """Draws, (paths, series), of period `t`'s observation."""
         try:
-            return self._model.observation.draw(rng, values)
+            return self._model.observation.draw(rng, self._observation(parameters, *row, state))
         except (ValueError, np.linalg.LinAlgError) as error:
             raise ModelError(
                 f"The observation of simulated period {t} cannot be drawn ({error}). "
                 "Check the parameters, and that the states do not explode."
             ) from None
+
+
+def require_first_state(model: TracedModel) -> None:
+    if model.offers(DiffuseStart):
+        raise ModelError(
+            "A diffuse start gives nothing to draw the first state from. To simulate, give "
+            "initial= a distribution."
+        )
+
+
+def all_seen(y: Floats) -> Floats:
+    """The block of a row for observations, (series, paths), without gaps."""
+    return np.vstack([y, np.ones_like(y)])
 
 
 def simulator(model: TracedModel) -> Simulator:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from pytensor.graph.basic import Variable
 
 from pymc_nlfilter.statespace.data.rows import Row
-from pymc_nlfilter.statespace.distribution import EXACT, Distribution
+from pymc_nlfilter.statespace.distribution import Distribution
 from pymc_nlfilter.tracing.calculus import degree, jacobian
 from pymc_nlfilter.tracing.expression import PARAMETER, ZERO, Exprs, depends_on, substitute, symbols
 
@@ -88,7 +88,7 @@ class TracedModel:
     def why_not_linear_gaussian(self) -> str | None:
         """None if the model is linear and Gaussian, apart from `shock_dist`."""
         observation = self.observation
-        if observation.family not in ("Normal", "MvNormal", EXACT):
+        if not observation.is_normal:
             return f"the observation is {observation.family}, not Normal or MvNormal"
         if degree(self.transition, [self.x, self.w]) > 1:
             return "the transition is not linear in the states and the shocks"
@@ -97,6 +97,18 @@ class TracedModel:
         if depends_on(observation.cov, self.x):
             return "the observation's variance depends on the state"
         return None
+
+    @functools.cached_property
+    def has_gaussian_future(self) -> bool:
+        """Whether future states and series are jointly normal, given a normal state.
+
+        That takes more than a linear Gaussian model, whose matrices may depend on `y_prev`.
+        """
+        if self.why_not_linear_gaussian or self.shock_dist is not None:
+            return False
+        moving = [self.x, self.w, self.row.y_prev]
+        is_affine = degree([self.transition, self.observation.mean], moving) <= 1
+        return is_affine and not depends_on(self.observation.cov, self.row.y_prev)
 
     @functools.cached_property
     def _built(self) -> dict[Hashable, Any]:

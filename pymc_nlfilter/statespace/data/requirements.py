@@ -43,10 +43,13 @@ class Requirements:
         missing = np.isnan(y.values)
         if missing.all():
             raise DataError("y has no observed value: every entry is missing.")
-        for group in self.groups:
-            _check_group(group, y)
+        self.check_values(y)
         if missing[:-1].any():
             self.check_gaps(y)
+
+    def check_values(self, y: Table) -> None:
+        for group in self.groups:
+            _check_group(group, y)
 
     def _check_width(self, y: Table) -> None:
         n_rows, n_columns = y.values.shape
