@@ -10,6 +10,7 @@ nav:
       - The .mod reader: mod-files.md
       - Examples: dsge-examples.md
   - Inference and diagnostics: inference.md
+  - Tables and figures: analysis.md
   - Methods:
       - Quadrature: methods/quadrature.md
       - Mixture of Gaussians: methods/mixture.md

@@ -1,6 +1,12 @@
 from . import dsge as dsge
 from . import models as models
 from . import plots as plots
+from .analysis.evidence import marginal_likelihood as marginal_likelihood
+from .analysis.history import shock_decomposition as shock_decomposition
+from .analysis.identification import identification as identification
+from .analysis.priors import prior_posterior as prior_posterior
+from .analysis.responses import impulse_responses as impulse_responses
+from .analysis.variance import variance_decomposition as variance_decomposition
 from .errors import ApproximationWarning as ApproximationWarning
 from .errors import DataError as DataError
 from .errors import ModelError as ModelError
