@@ -8,6 +8,8 @@ import numpy as np
 import pymc_nlfilter as nlf
 from pymc_nlfilter.filters.nais import rules
 from pymc_nlfilter.filters.nais.kernels import importance
+from pymc_nlfilter.filters.nais.kernels.contract import BATCH, NaisSizes
+from pymc_nlfilter.native.workspace import named, within
 from pymc_nlfilter.statespace.model import bind
 from tests.benchmarks.harness import Result, compiled, difference, jax_value_and_grad, race
 from tests.filters.nais.support import inflation
@@ -25,8 +27,9 @@ def our_noise(y):
     """(periods, 2, draws)."""
     model, data = bind(ucsv(POINT), y, None)
     likelihood = nlf.NAIS()._engine(model).likelihood
-    workspace = likelihood.value([], data.rows)[1][: -likelihood.program.n_theta - 1]
-    noise = workspace[-(len(y) + 1) * 2 * DRAWS :].reshape(-1, len(y) + 1, 2, importance.BATCH)
+    room, sizes = within(likelihood.value([], data.rows)[1]), named(NaisSizes, likelihood.sizes)
+    records = importance.lay_out.py_func(room, sizes, len(y), likelihood.program.n_theta)
+    noise = records.noise.reshape(-1, len(y) + 1, 2, BATCH)
     return noise[:, :-1].transpose(1, 2, 0, 3).reshape(len(y), 2, DRAWS)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from pymc_nlfilter.compiler.sweeps import Stage, Tape, moved_to, shifted
 from pymc_nlfilter.filters.nais.algebra import floored, inverse, inverse_root, spread_of, whitener
-from pymc_nlfilter.filters.nais.kernels.importance import BATCH
+from pymc_nlfilter.filters.nais.kernels.contract import BATCH
 from pymc_nlfilter.filters.nais.targets import Latent, Signal, exponents
 from pymc_nlfilter.tracing.calculus import jacobian
 from pymc_nlfilter.tracing.expression import (

@@ -1,81 +1,139 @@
-"""NAIS on one model: the likelihood, the quality of its weights, and the smoother."""
+"""NAIS on one model: the likelihood, the quality of its weights, and the results."""
 
-import functools
 import math
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy.special
 
-from pymc_nlfilter._compat import pareto_smooth
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.compiled import CompiledFunction
+from pymc_nlfilter.errors import ApproximationWarning, warn
 from pymc_nlfilter.filters.engine import Engine, FilterFailure, FilterPass, SmoothPass
+from pymc_nlfilter.filters.nais import windows
 from pymc_nlfilter.filters.nais.kernels import importance
-from pymc_nlfilter.filters.nais.kernels.importance import BATCH
-from pymc_nlfilter.filters.nais.scheme import Scheme
+from pymc_nlfilter.filters.nais.kernels.contract import BATCH, NaisSizes
+from pymc_nlfilter.filters.nais.kernels.density import fitted_density
+from pymc_nlfilter.filters.nais.kernels.draws import draw_paths, lay_out_batch
+from pymc_nlfilter.filters.nais.scheme import NaisScheme
 from pymc_nlfilter.filters.nais.smoother import LinearSmoother
-from pymc_nlfilter.filters.nais.targets import KalmanTarget, Target
-from pymc_nlfilter.filters.particle.filter import Particle
+from pymc_nlfilter.filters.nais.targets import Target
+from pymc_nlfilter.filters.nais.weights import are_poor, complaint, weight_diagnostics
 from pymc_nlfilter.filters.results import MomentMixer
+from pymc_nlfilter.filters.weighted import first_able, layout_of
 from pymc_nlfilter.kernels import random
 from pymc_nlfilter.kernels.likelihood import LOWEST_TERM
-
-if TYPE_CHECKING:
-    from pymc_nlfilter.filters.nais.filter import NAIS
+from pymc_nlfilter.native.workspace import measuring, named, used, within
 
 # Paths are resampled from this many times as many draws, so that few of them repeat.
 _CANDIDATES_PER_PATH = 10
 
+Outcome = TypeVar("Outcome")
 
-def weight_diagnostics(log_weights: Floats) -> dict[str, float]:
-    """The effective sample size, Pareto k, and the standard error of the log of the mean."""
-    count, ess = len(log_weights), 1 / np.sum(scipy.special.softmax(log_weights) ** 2)
-    return {
-        "ess": float(ess),
-        "pareto_k": pareto_smooth(log_weights)[1],
-        "loglik_se": math.sqrt(max(count / ess - 1, 0) / (count - 1)),
-    }
+
+class NaisSettings(NamedTuple):
+    """The filter's, with its defaults filled in. `advice` says which to try next."""
+
+    name: str
+    advice: str
+    draws: int
+    seed: int
+    iterations: int
+    damping: float
+    corrects_bias: bool
+    nodes: int | None
+    uses_scores: bool
 
 
 class NaisEngine(Engine):
-    def __init__(self, settings: "NAIS", target: Target, scheme: Scheme) -> None:
-        self.model, self._settings, self._target = target.model, settings, target
-        counts = settings.draws, settings._iterations, settings.bias_correction
-        self.likelihood = CompiledFunction(
-            importance.forward,
-            importance.adjoint,
-            scheme.program,
-            [random.key_of(settings.random_seed), *counts, len(self.model.observed), *scheme.sizes],
-            np.r_[settings._damping, scheme.constants],
+    def __init__(self, target: Target, settings: NaisSettings) -> None:
+        self.model, self._target, self._settings = target.model, target, settings
+        self._scheme = self._scheme_for(target)
+        self.likelihood = self._likelihood_of(self._scheme)
+
+    def _scheme_for(self, target: Target) -> NaisScheme:
+        options = self._settings.nodes, self._settings.uses_scores
+        return self.model.once(
+            (NaisScheme, target, *options), lambda _: NaisScheme(target, *options)
         )
 
-    @functools.cached_property
-    def _particle(self) -> Engine:
-        return Particle(random_seed=self._settings.random_seed)._engine(self.model)
+    def _likelihood_of(self, scheme: NaisScheme) -> CompiledFunction:
+        settings = self._settings
+        sizes = scheme.sizes._replace(
+            key=random.key_of(settings.seed),
+            draws=settings.draws,
+            iterations=settings.iterations,
+            corrects_bias=settings.corrects_bias,
+        )
+        constants = np.r_[settings.damping, scheme.constants]
+        kernels = importance.forward, importance.adjoint
+        return CompiledFunction(*kernels, scheme.program, sizes, constants)
+
+    def bytes_for(self, periods: int, for_results: bool = False) -> int:
+        sizes, rows = named(NaisSizes, self.likelihood.sizes), periods + 1
+        placements = (sizes.iterations + 3) * sizes.placement_width
+        tapes = 3 * (sizes.start_width + sizes.fit_width + sizes.draw_width) + 2 * sizes.noise_width
+        n, k = sizes.linear, sizes.series
+        kalman = 16 * (n + k) ** 2 if sizes.is_looped else 0
+        doubles = rows * (placements + tapes + kalman) + 2 * sizes.draws
+        if not for_results:
+            return 8 * (doubles + importance.MOST_KEPT)
+        clouds = 24 * max(sizes.draws, windows.LEAST_DRAWS) * (layout_of(self.model).width + 2)
+        return 8 * (doubles + clouds + rows * BATCH * (3 * n * n + 8 * len(self.model.states)))
+
+    def cost(self, periods: int) -> float:
+        settings = self._settings
+        return periods * self._scheme.seconds_per_period(settings.iterations, settings.draws)
+
+    def checked_value(self, parameters: Floats, rows: Floats) -> tuple[Floats, str | None]:
+        """The terms, and a warning's text if their weights are poor. It never warns itself."""
+        terms, workspace = self.likelihood.value(parameters, rows)
+        if not np.isfinite(terms).all():
+            return terms, None
+        name, advice, draws = self._settings.name, self._settings.advice, self._settings.draws
+        diagnostics = weight_diagnostics(importance.log_weights_in(workspace, draws))
+        return terms, complaint(name, draws, advice, diagnostics) if are_poor(diagnostics) else None
+
+    def diagnose(self, parameters: Floats, rows: Floats) -> str | None:
+        return self.checked_value(parameters, rows)[1]
+
+    def _restarted(self) -> CompiledFunction:
+        return self._likelihood_of(self._scheme_for(self._target.restarted))
+
+    def _by_windows(
+        self, parameters: Floats, rows: Floats, task: Callable[[windows.WindowedFilter], Outcome]
+    ) -> Outcome:
+        run = windows.WindowedFilter(
+            self._target, self.likelihood, self._restarted, parameters, rows
+        )
+        outcome = task(run)
+        if run.worst and are_poor(weight_diagnostics(run.worst.log_weights)):
+            other = first_able(self.model, "Kalman", "Quadrature") or "nlf.Particle(tempered=True)"
+            warn(
+                f"{self._settings.name} is unreliable at these parameters: in some period a few "
+                f"of its paths carry all the weight. Try {self._settings.advice}, or {other}.",
+                ApproximationWarning,
+            )
+        return outcome
 
     def filter(self, parameters: Floats, rows: Floats) -> FilterPass:
-        return self._particle.filter(parameters, rows)
+        return self._by_windows(parameters, rows, lambda run: run.filter())
+
+    def last_moments(self, parameters: Floats, rows: Floats) -> tuple[Floats, Floats]:
+        return self._by_windows(parameters, rows, lambda run: run.last_moments())
 
     def last_states(
         self, parameters: Floats, rows: Floats, draws: int, rng: np.random.Generator
     ) -> Floats:
-        return self._particle.last_states(parameters, rows, draws, rng)
-
-    def diagnose(self, parameters: Floats, rows: Floats) -> str | None:
-        """A warning's text if the likelihood's weights are poor at these parameters."""
-        terms, workspace = self.likelihood.value(parameters, rows)
-        if not np.isfinite(terms).all():
-            return None
-        return self._settings._complaint(weight_diagnostics(workspace[: self._settings.draws]))
+        return self._by_windows(parameters, rows, lambda run: run.last_states(draws, rng))
 
     def smooth(
         self, parameters: Floats, rows: Floats, draws: int, rng: np.random.Generator
     ) -> SmoothPass:
         """Moments come from the likelihood's own draws, and paths from new ones."""
         sampler = _Sampler(self.likelihood, self._target, parameters, rows)
-        key, count = int(self.likelihood.sizes[importance.KEY]), self._settings.draws
+        key, count = random.key_of(self._settings.seed), self._settings.draws
         log_weights, mixer = sampler.log_weights(key, count), MomentMixer()
         for weights, latent in sampler.weighted(key, scipy.special.softmax(log_weights)):
             mixer.add(*sampler.moments(latent, weights / weights.sum()), weights.sum())
@@ -95,27 +153,24 @@ class _Sampler:
     def __init__(
         self, likelihood: CompiledFunction, target: Target, parameters: Floats, rows: Floats
     ) -> None:
-        self._problem, self._target = likelihood.problem(parameters, rows), target
+        self._problem, self._model = likelihood.problem(parameters, rows), target.model
         self._parameters, self._rows = parameters, rows
-        sizes, length = likelihood.sizes, len(rows) + 1
-        placements = np.empty(
-            (sizes[importance.ITERATIONS], length * sizes[importance.PLACEMENT_WIDTH])
-        )
-        self._density = np.empty((1, length * sizes[importance.FIT_WIDTH]))
-        self._noise = np.empty(length * sizes[importance.NOISE_WIDTH])
-        self._tape = np.empty((length, sizes[importance.DRAW_WIDTH] // BATCH, BATCH))
-        importance.fit(self._problem, placements, self._density)
+        self._density = fitted_density(*self._problem)
+        self._sizes = sizes = named(NaisSizes, likelihood.sizes)
+        lay_out_batch.py_func(room := measuring(), sizes, len(rows), 0)
+        self._buffer = np.empty(used(room))
+        batch = lay_out_batch.py_func(within(self._buffer), sizes, len(rows), 0)
+        self._log_weights = batch.log_weights
+        self._paths = batch.tape.reshape(len(rows) + 1, -1, BATCH)[:-1, : sizes.latent]
 
     def _draw(self, key: int, count: int, batch: int) -> Floats:
-        functions, sizes, *rest = self._problem
-        sizes, log_weights = sizes.copy(), np.empty(BATCH)
-        sizes[importance.KEY], sizes[importance.DRAWS] = key, count
-        arrays = self._noise, self._tape.ravel(), log_weights
-        importance.draw((functions, sizes, *rest), self._density[0], batch, *arrays)
-        return log_weights
+        functions, _, *rest = self._problem
+        sizes = np.array(self._sizes._replace(key=key, draws=count))
+        draw_paths(functions, sizes, *rest, self._density, batch, self._buffer)
+        return self._log_weights.copy()
 
     def log_weights(self, key: int, count: int) -> Floats:
-        batches = [self._draw(key, count, batch) for batch in range(-(-count // BATCH))]
+        batches = [self._draw(key, count, batch) for batch in range(math.ceil(count / BATCH))]
         log_weights = np.concatenate(batches)[:count]
         if not LOWEST_TERM < log_weights.max() < np.inf:
             raise FilterFailure(0)
@@ -126,14 +181,12 @@ class _Sampler:
         for batch, start in enumerate(range(0, len(weights), BATCH)):
             if len(lanes := np.flatnonzero(weights[start : start + BATCH])):
                 self._draw(key, len(weights), batch)
-                yield weights[start + lanes], self._tape[:-1, : len(self._target.latent.x), lanes]
+                yield weights[start + lanes], self._paths[..., lanes]
 
     def _linear(self, drivers: Floats, rng: np.random.Generator | None) -> list[Floats]:
         """A path of the linear states, their means and covariances, for up to a batch of draws."""
-        target, count = self._target, drivers.shape[-1]
-        assert isinstance(target, KalmanTarget)
-        smoother = target.model.once(LinearSmoother, lambda _: LinearSmoother(target))
-        shape = len(self._rows), len(target.system.x), BATCH
+        smoother, count = self._model.once(LinearSmoother, LinearSmoother), drivers.shape[-1]
+        shape = len(self._rows), self._sizes.linear, BATCH
         normals = np.zeros(shape) if rng is None else rng.standard_normal(shape)
         drivers = np.take(drivers, np.arange(BATCH), axis=-1, mode="clip")
         results = smoother(self._parameters, self._rows, drivers, normals)
@@ -141,9 +194,9 @@ class _Sampler:
 
     def moments(self, latent: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """By the law of total variance."""
-        size = len(self._target.model.states)
+        size = len(self._model.states)
         means, cov = latent, np.zeros((len(latent), size, size))
-        if isinstance(self._target, KalmanTarget):
+        if self._sizes.linear:
             _, linear, lower = self._linear(latent, None)
             rows, columns = np.tril_indices(linear.shape[1])
             cov[:, rows, columns] = cov[:, columns, rows] = lower @ weights
@@ -155,7 +208,7 @@ class _Sampler:
     def paths(self, latent: Floats, repeats: Floats, rng: np.random.Generator) -> Floats:
         """(draws, periods, states). A repeat of the drivers gets linear states of its own."""
         paths = np.repeat(latent, repeats.astype(int), axis=-1)
-        if isinstance(self._target, KalmanTarget):
+        if self._sizes.linear:
             batches = np.split(paths, range(BATCH, paths.shape[-1], BATCH), axis=-1)
             linear = np.concatenate([self._linear(batch, rng)[0] for batch in batches], axis=-1)
             paths = np.concatenate([linear, paths], axis=1)

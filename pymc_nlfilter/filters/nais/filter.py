@@ -2,29 +2,24 @@
 Koopman, 2019)."""
 
 import functools
-from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Literal
 
 import xarray as xr
 
-from pymc_nlfilter.errors import require_count, warn
+from pymc_nlfilter.errors import ApproximationWarning, require_count, warn
 from pymc_nlfilter.filters.base import Filter
-from pymc_nlfilter.filters.densities import density_refusal
 from pymc_nlfilter.filters.engine import Engine
-from pymc_nlfilter.filters.nais.engine import NaisEngine
+from pymc_nlfilter.filters.nais.engine import NaisEngine, NaisSettings
 from pymc_nlfilter.filters.nais.looped import MOST_UNROLLED, is_large
-from pymc_nlfilter.filters.nais.scheme import Scheme
-from pymc_nlfilter.filters.nais.targets import MOST_PER_SITE, KalmanTarget, Target, target_of
+from pymc_nlfilter.filters.nais.targets import MOST_PER_SITE, Target, target_of
+from pymc_nlfilter.filters.nais.weights import are_poor, complaint
 from pymc_nlfilter.statespace.traced import TracedModel
 
 # Iterations and damping for each kind of site.
 _DEFAULTS = {"scores": (15, 0.7), "prediction_errors": (60, 0.4)}
 _MOST_DRAWS, _MOST_ITERATIONS, _MOST_NODES, _MOST_POINTS = 10**7, 1000, 100, 20_000
 _MOST_PER_GROUP, _MOST_FITTED_BY_VALUE = 30, 24
-# Weights are poor if the standard error is above the first. With a heavy tail it is itself too low,
-# so the second applies.
-_LARGE_ERROR, _LARGE_ERROR_IF_HEAVY, _HEAVY_TAIL = 0.22, 0.15, 0.7
 
 
 @dataclass(frozen=True)
@@ -35,11 +30,11 @@ class NAIS(Filter):
     density, or a `ConditionallyLinear`, whose linear states a Kalman filter integrates out of each
     draw. The random numbers are fixed, so the estimate is a smooth and repeatable function of the
     parameters, and the gradient is its exact derivative. Its error grows with the number of periods
-    and of latent states: `smooth` and `nlf.fit_qml` warn when it is large.
+    and of latent states: the fits and the results warn when it is large.
 
     `loglik` returns a single term, of shape (1,). `smooth` adds the weights' effective sample size
     `ess`, their `pareto_k`, and the estimate's standard error `loglik_se`. `filter` and `forecast`
-    use `nlf.Particle` with the same seed.
+    fit the density to the data up to each period, and take at least 2,000 draws.
 
     Args:
         draws: The number of paths, 200 by default.
@@ -98,16 +93,11 @@ class NAIS(Filter):
         return _DEFAULTS[self.sites][1] if self.damping is None else self.damping
 
     def _uses_scores(self, target: Target) -> bool:
-        return isinstance(target, KalmanTarget) and self.sites == "scores"
+        return target.n_linear > 0 and self.sites == "scores"
 
     def _refusal(self, model: TracedModel) -> str | None:
         target = target_of(model)
-        if not isinstance(target, KalmanTarget):
-            if reason := density_refusal(model):
-                return reason
-            if model.gaussian_transition is None:
-                return "the shocks enter the transition nonlinearly, so it is not Gaussian"
-        return self._size_refusal(target)
+        return target.refusal() or self._size_refusal(target)
 
     def _size_refusal(self, target: Target) -> str | None:
         spans = [n_spanned for _, n_spanned in target.groups]
@@ -134,28 +124,32 @@ class NAIS(Filter):
             )
         return None
 
+    def _settings(self, target: Target) -> NaisSettings:
+        return NaisSettings(
+            name=str(self),
+            advice=self._advice,
+            draws=self.draws,
+            seed=self.random_seed,
+            iterations=self._iterations,
+            damping=self._damping,
+            corrects_bias=self.bias_correction,
+            nodes=self.nodes,
+            uses_scores=self._uses_scores(target),
+        )
+
     def _build(self, model: TracedModel) -> Engine:
         target = target_of(model)
-        options = self.nodes, self._uses_scores(target)
-        scheme = model.once((Scheme, *options), lambda _: Scheme(target, *options))
-        return NaisEngine(self, target, scheme)
+        return NaisEngine(target, self._settings(target))
 
-    def _complaint(self, diagnostics: Mapping[str, Any]) -> str | None:
-        ess, k, error = (float(diagnostics[name]) for name in ("ess", "pareto_k", "loglik_se"))
-        if error <= (_LARGE_ERROR_IF_HEAVY if k > _HEAVY_TAIL else _LARGE_ERROR):
-            return None
+    @property
+    def _advice(self) -> str:
         other = 'sites="scores"' if self.sites != "scores" else f"iterations={2 * self._iterations}"
-        return (
-            f"{self} is unreliable at these parameters: its {self.draws} importance weights have "
-            f"an effective sample size of {ess:.1f} and a Pareto k of {k:.2f}. The log-likelihood "
-            f"has a standard error of at least {error:.2f}, and is probably too low. Try "
-            f"draws={min(10 * self.draws, _MOST_DRAWS)} or {other}, and compare the estimate with "
-            "that of another random_seed and of nlf.Particle."
-        )
+        return f"draws={min(10 * self.draws, _MOST_DRAWS)} or {other}"
 
     @functools.wraps(Filter.smooth)
     def smooth(self, *arguments: Any, **options: Any) -> xr.Dataset:
+        # Here, and not in the engine, so that a posterior is judged once, by its averages.
         result = super().smooth(*arguments, **options)
-        if complaint := self._complaint(result):  # type: ignore[arg-type]
-            warn(complaint)
+        if are_poor(result):
+            warn(complaint(str(self), self.draws, self._advice, result), ApproximationWarning)
         return result

@@ -1,18 +1,17 @@
-"""Binds a large `ConditionallyLinear` to the Kalman filter of `filters.nais.kernels.kalman`."""
+"""Binds a large `ConditionallyLinear` to the Kalman filter of `kernels.kalman`."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
-
-import numpy as np
 
 from pymc_nlfilter.array_types import Integers
 from pymc_nlfilter.compiler.program import Function
 from pymc_nlfilter.compiler.sweeps import Routine, SweepProgram
 from pymc_nlfilter.filters.conditioning import are_covariances
-from pymc_nlfilter.filters.nais.kernels import importance, kalman
-from pymc_nlfilter.filters.nais.targets import KalmanTarget, Target
+from pymc_nlfilter.filters.nais.kernels import kalman, tasks
+from pymc_nlfilter.filters.nais.kernels.contract import NaisFunctions
+from pymc_nlfilter.filters.nais.targets import Target
 from pymc_nlfilter.native.jit import address_of
+from pymc_nlfilter.native.workspace import named
 from pymc_nlfilter.statespace.conditionally_linear import DrivenSystem
 from pymc_nlfilter.tracing.calculus import jacobian
 from pymc_nlfilter.tracing.expression import Exprs, elementwise, select, symbols, total
@@ -23,13 +22,14 @@ MOST_UNROLLED = 7
 
 
 def is_large(target: Target) -> bool:
-    return isinstance(target, KalmanTarget) and sum(target.system.design.shape) > MOST_UNROLLED
+    return target.n_linear > 0 and target.n_linear + len(target.model.observed) > MOST_UNROLLED
 
 
-def kalman_sizes(target: Target, *tapes: Sequence[int]) -> list[int]:
+def varying_matrices(target: Target) -> dict[str, bool]:
+    """For `NaisSizes`: the kernel skips the slopes of a matrix of numbers."""
     system = target.model.capability(DrivenSystem)
-    varies = [any(e.depends for e in matrix.flat) for matrix in (system.transition, system.design)]
-    return [*system.design.shape[::-1], len(system.h), *varies, *np.concatenate(tapes)]
+    matrices = {"transition_varies": system.transition, "design_varies": system.design}
+    return {name: any(e.depends for e in matrix.flat) for name, matrix in matrices.items()}
 
 
 def kalman_functions(target: Target) -> list[Function]:
@@ -58,13 +58,16 @@ def kalman_functions(target: Target) -> list[Function]:
 
 
 class NaisProgram(SweepProgram):
-    """The routines, then the Kalman kernel if there are `functions` for it to call, then those."""
+    """`NaisFunctions`, of which a small model has only the routines, and then any `others`."""
 
     def __init__(
-        self, parameters: Any, routines: Sequence[Routine], functions: Sequence[Function]
+        self, target: Target, routines: Sequence[Routine], others: Sequence[Function]
     ) -> None:
-        super().__init__(parameters, [*routines, Routine([], {})], functions)
-        self._is_looped = bool(functions)
+        self._is_looped = is_large(target)
+        functions = kalman_functions(target) if self._is_looped else []
+        n_absent = len(NaisFunctions._fields) - len(routines) - len(functions)
+        absent = [Routine([], {})] * n_absent
+        super().__init__(target.model.parameters, [*routines, *absent], [*functions, *others])
 
     def _function_addresses(self, adjoints: bool) -> Integers:
         # The scores come from the functions' adjoints, so even the value needs those.
@@ -73,5 +76,5 @@ class NaisProgram(SweepProgram):
     def addresses(self, adjoints: bool = False) -> Integers:
         table = super().addresses(adjoints)
         if self._is_looped:
-            table[importance.KALMAN, 0] = address_of(kalman.step, importance.KALMAN_STEP)
+            named(NaisFunctions, table).kalman[0] = address_of(kalman.perform, tasks.SIGNATURE)
         return table

@@ -1,27 +1,36 @@
-"""The routines that `filters.nais.kernels.importance` runs, put together for one model."""
+"""The routines that the kernels run, put together for one model."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pymc_nlfilter.array_types import Floats
+from pymc_nlfilter.compiler.program import Function
 from pymc_nlfilter.compiler.sweeps import Routine, Stage, Sweep, Tape, column_of, shifted
 from pymc_nlfilter.filters.nais import rules
-from pymc_nlfilter.filters.nais.chain import Chain, kinds_of_period
-from pymc_nlfilter.filters.nais.kernels.importance import BATCH
-from pymc_nlfilter.filters.nais.looped import NaisProgram, is_large, kalman_functions, kalman_sizes
+from pymc_nlfilter.filters.nais.chain import Chain, Tilt, kinds_of_period
+from pymc_nlfilter.filters.nais.kernels.contract import BATCH, NaisSizes
+from pymc_nlfilter.filters.nais.looped import NaisProgram, is_large, varying_matrices
 from pymc_nlfilter.filters.nais.targets import Target, exponents
 from pymc_nlfilter.native.vector_math import LANES
 from pymc_nlfilter.tracing.calculus import lean_pullback
-from pymc_nlfilter.tracing.expression import ZERO, Exprs, as_exprs, substitute
+from pymc_nlfilter.tracing.expression import ZERO, Exprs, ancestry, as_exprs, substitute
 from pymc_nlfilter.tracing.matrices import lower_of, matmul
 
+# Seconds: for one operation of a generated routine at one lane, and without lanes; for a normal
+# draw; and for each of the Kalman kernel's (states + series)^3 at one lane.
+_LANE_SECONDS, _SCALAR_SECONDS, _NORMAL_SECONDS, _LOOP_SECONDS = 1.2e-10, 4e-10, 3e-9, 2e-10
 
-class Scheme:
-    """`program` holds the routines and `sizes` the widths of their tapes. They read the damping
-    and then `constants` from the kernel's settings. A batch's tape starts with its paths."""
 
-    def __init__(self, target: Target, nodes: int | None, uses_scores: bool) -> None:
+class NaisScheme:
+    """`program` holds the routines, and then any `others` functions. The routines read the damping
+    and then `constants` from the kernel's settings. `sizes` lack the filter's own settings."""
+
+    def __init__(
+        self, target: Target, nodes: int | None, uses_scores: bool, others: Sequence[Function] = ()
+    ) -> None:
         self._target, model = target, target.model
         self._rule = rules.choose(nodes, sum(p for _, p in target.groups), uses_scores)
         self._lanes = len(self._rule.weights)
@@ -36,15 +45,14 @@ class Scheme:
         starting, drawing, noise = Tape("work"), Tape("work", BATCH), Tape("noise", BATCH)
         start = [s for c in self._chains for s in c.start(starting, target.signals(c.latent.x))]
         path = drawing.with_lanes(len(target.latent.x))
+        carried = drawing.with_lanes(0 if is_large(target) else target.n_carried)
+        placing, looped_sizes = [], {}
         if is_large(target):
-            at_nodes, scores = (self._fit.with_lanes(len(path)) for _ in range(2))
-            placing = [Sweep([Stage(at_nodes, self._nodes(), self._lanes)])]
-            sites = [self._score_sites(chain, scores) for chain in self._chains]
-            fitting = [Sweep([Stage(*site, self._lanes) for site in sites] + self._refit(), True)]
+            placing, fitting, looped_sizes = self._by_kernel()
         else:
-            placing, fitting = [], self._by_scores() if uses_scores else self._by_values()
+            fitting = self._by_scores() if uses_scores else self._by_values()
         moving = [stage for chain in self._chains for stage in chain.move(damping)]
-        shared, draws = self._draws(path, drawing, noise, with_data=not placing)
+        shared, draws = self._draws(path, carried, noise)
 
         row, placement, fit = Tape("row", width=len(model.row.symbols)), self._placement, self._fit
         tapes = {"row": row, "given": placement, "result": placement, "work": fit}
@@ -56,16 +64,46 @@ class Scheme:
             Routine([shared], tapes),
             Routine([draws], {"row": row, "given": fit, "noise": noise, "work": drawing}),
         ]
-        functions = kalman_functions(target) if placing else []
-        self.program = NaisProgram(model.parameters, routines, functions)
+        self._iteration, self._drawing = [*placing, *fitting, Sweep(moving)], draws
+        self.program = NaisProgram(target, routines, others)
         self.constants = np.concatenate(self._numbers)
-        self.sizes = [tape.width for tape in (starting, placement, fit, drawing, noise)]
-        if placing:
-            self.sizes += kalman_sizes(
-                target,
-                (fit.width, self._lanes, column_of(at_nodes), column_of(scores)),
-                (drawing.width, BATCH, column_of(path), 0),
+        self.sizes = NaisSizes(
+            series=len(model.observed),
+            latent=len(path),
+            linear=target.n_linear,
+            start_width=starting.width,
+            placement_width=placement.width,
+            fit_width=fit.width,
+            draw_width=drawing.width,
+            noise_width=noise.width,
+            moments_column=column_of(carried) if len(carried) else 0,
+            **looped_sizes,
+        )
+
+    @property
+    def tilts(self) -> list[Tilt]:
+        """Each group's, on the fit's tape."""
+        return [chain.tilt for chain in self._chains]
+
+    @functools.cached_property
+    def _seconds(self) -> tuple[float, float]:
+        """For a period of one iteration, and of one draw."""
+
+        def seconds(sweeps: list[Sweep]) -> float:
+            stages = [s for sweep in sweeps for s in sweep.stages if s.periods != "first"]
+            scalar, wide = ([s.values for s in stages if (s.lanes > 1) == w] for w in (False, True))
+            lanes = max(stage.lanes for stage in stages)
+            return _SCALAR_SECONDS * len(ancestry(scalar)) + _LANE_SECONDS * lanes * len(
+                ancestry(wide)
             )
+
+        sizes = self.sizes
+        kalman = _LOOP_SECONDS * sizes.is_looped * (sizes.linear + sizes.series) ** 3
+        drawing = seconds([self._drawing]) + _NORMAL_SECONDS * sizes.noise_width
+        return seconds(self._iteration) + 2.5 * self._lanes * kalman, drawing / BATCH + kalman
+
+    def seconds_per_period(self, iterations: int, draws: int) -> float:
+        return iterations * self._seconds[0] + draws * self._seconds[1]
 
     def _chain(self, indices: list[int], n_spanned: int) -> Chain:
         latent = self._target.latent
@@ -131,6 +169,16 @@ class Scheme:
             smoothing.append(Stage(*outputs, self._lanes, periods))
         return [Sweep(filtering), Sweep(smoothing + self._refit(), backwards=True)]
 
+    def _by_kernel(self) -> tuple[list[Sweep], list[Sweep], dict[str, int]]:
+        """The same, with the scores from the Kalman kernel: the sweeps before it and after it, and
+        its sizes."""
+        nodes, scores = (self._fit.with_lanes(len(self._target.latent.x)) for _ in range(2))
+        placing = Sweep([Stage(nodes, self._nodes(), self._lanes)])
+        sites = [Stage(*self._score_sites(chain, scores), self._lanes) for chain in self._chains]
+        columns = {"nodes_column": column_of(nodes), "scores_column": column_of(scores)}
+        sizes = {"is_looped": 1, "nodes": self._lanes, **columns, **varying_matrices(self._target)}
+        return [placing], [Sweep(sites + self._refit(), backwards=True)], sizes
+
     def _score_sites(self, chain: Chain, scores: Exprs) -> tuple[Exprs, list[Exprs]]:
         indices, n_spanned = self._target.groups[self._chains.index(chain)]
         regression = self._regression(chain, rules.score_regression)
@@ -139,15 +187,14 @@ class Scheme:
         curvature = np.where(np.eye(n_spanned, dtype=bool), -slopes, -0.5 * (slopes + slopes.T))
         return chain.site, [whitened * regression[0], lower_of(curvature)]
 
-    def _draws(self, path: Exprs, tape: Tape, noise: Tape, with_data: bool) -> tuple[Sweep, Sweep]:
+    def _draws(self, path: Exprs, carried: Exprs, noise: Tape) -> tuple[Sweep, Sweep]:
         """What all batches share; and a batch, with stages for each chain and for the data."""
         log_weight, shared, stages = Tape("result", BATCH).with_lanes(1), [], []
         for (indices, _), chain in zip(self._target.groups, self._chains):
             once, each = chain.draws(path[indices], noise.with_lanes(chain.n_shocks), log_weight)
             shared += once
             stages += each
-        if with_data:
-            carried = tape.with_lanes(self._target.n_carried)
+        if not is_large(self._target):
             for periods, last in kinds_of_period(carried):
                 following, density = self._target.step(last)
                 values = self._at(as_exprs([*following, density]), path)

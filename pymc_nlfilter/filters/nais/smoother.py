@@ -5,9 +5,10 @@ import numpy as np
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.sweeps import Routine, Stage, Sweep, SweepProgram, Tape, shifted
 from pymc_nlfilter.filters.conditioning import Conditioned, draw_normal
-from pymc_nlfilter.filters.nais.kernels.importance import BATCH
+from pymc_nlfilter.filters.nais.kernels.contract import BATCH
 from pymc_nlfilter.filters.nais.targets import KalmanTarget
 from pymc_nlfilter.native.sweeps import run_forward
+from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.calculus import jacobian
 from pymc_nlfilter.tracing.expression import elementwise, select, substitute
 from pymc_nlfilter.tracing.matrices import from_lower, lower_of, sandwich
@@ -16,7 +17,8 @@ from pymc_nlfilter.tracing.matrices import from_lower, lower_of, sandwich
 class LinearSmoother:
     """The Kalman filter, the Rauch-Tung-Striebel smoother, and one path sampled backwards."""
 
-    def __init__(self, target: KalmanTarget) -> None:
+    def __init__(self, model: TracedModel) -> None:
+        target = KalmanTarget(model)
         self._n = n = len(target.system.x)
         given, noise, work = (Tape(array, BATCH) for array in ("given", "noise", "work"))
         at_path = dict(zip(target.system.h, given.with_lanes(len(target.system.h))))

@@ -1,14 +1,18 @@
 """What NAIS integrates: a Gaussian latent path, and the density of the data given that path."""
 
+import copy
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.filters.conditioning import LOG_TWO_PI, are_covariances, joint
+from pymc_nlfilter.filters.densities import density_refusal
+from pymc_nlfilter.kernels.spectra import root_of
 from pymc_nlfilter.statespace.conditionally_linear import DrivenSystem
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.calculus import degree, jacobian
@@ -25,7 +29,15 @@ from pymc_nlfilter.tracing.expression import (
     symbols_in,
     total,
 )
-from pymc_nlfilter.tracing.matrices import cholesky, from_lower, lower_of, matmul, pattern
+from pymc_nlfilter.tracing.matrices import (
+    cholesky,
+    from_lower,
+    gram,
+    lower_of,
+    matmul,
+    pattern,
+    zeros,
+)
 
 _EXPONENTIALS = frozenset({"exp", "expm1", "expit", "softplus", "sinh", "cosh", "tanh"})
 # Up to this many latent states are fitted together, whatever their structure.
@@ -102,7 +114,7 @@ class Target:
     `step` gives one period's log density and what the next period needs to know of it.
     """
 
-    n_carried = 0
+    n_linear = n_carried = 0
 
     def __init__(self, model: TracedModel) -> None:
         self.model = model
@@ -164,6 +176,48 @@ class Target:
                 alike.append(component)
         return [arranged(group) for alike in by_series.values() for group in alike]
 
+    def refusal(self) -> str | None:
+        """Why the latent path is not one that NAIS can sample, whatever its size."""
+        if reason := density_refusal(self.model):
+            return reason
+        if self.model.gaussian_transition is None:
+            return "the shocks enter the transition nonlinearly, so it is not Gaussian"
+        return None
+
+    def _start_pattern(self) -> np.ndarray:
+        """Where the root of a restart's covariance is not zero: groups stay independent."""
+        is_free = np.zeros((len(self.latent.x),) * 2, dtype=bool)
+        for group, _ in self.groups:
+            is_free[np.ix_(group, group)] = True
+        return is_free
+
+    def restart_values(self, mean: Floats, cov: Floats) -> Floats:
+        """The further parameters of `restarted`, for these moments of the model's states."""
+        mean, cov = mean[self.n_linear :], cov[self.n_linear :, self.n_linear :]
+        root = np.zeros_like(cov)
+        for block in (np.ix_(group, group) for group, _ in self.groups):
+            root[block] = root_of(cov[block], cov[block])
+        return np.r_[mean, root[self._start_pattern()]]
+
+    @functools.cached_property
+    def restarted(self) -> "Target":
+        """The same, except that the first state's distribution is a parameter too."""
+        is_free, m = self._start_pattern(), len(self.latent.x)
+        target = copy.copy(self)
+        mean, root = target._new_parameters(m), zeros(m, m)
+        root[is_free] = target._new_parameters(is_free.sum())
+        target.latent = replace(self.latent, initial_mean=mean, initial_root=root)
+        target._restart_linear_states()
+        return target
+
+    def _new_parameters(self, count: int) -> Exprs:
+        known = self.model.n_parameters
+        self.model = replace(self.model, n_parameters=known + int(count))
+        return self.model.parameters[known:]
+
+    def _restart_linear_states(self) -> None:
+        """Here there are none."""
+
 
 class KalmanTarget(Target):
     """A `ConditionallyLinear`: the path is that of the drivers, and a Kalman filter gives the
@@ -176,7 +230,7 @@ class KalmanTarget(Target):
         self.dynamics = system.state_intercept, system.transition, system.state_cov
         self.measurement = system.obs_intercept, system.design, system.obs_cov
         self._lagged = system.h[uses([self.dynamics], system.h)[0]]
-        self.n_carried = n + n * (n + 1) // 2 + len(self._lagged)
+        self.n_linear, self.n_carried = n, n + n * (n + 1) // 2 + len(self._lagged)
 
     @functools.cached_property
     def latent(self) -> Latent:
@@ -203,6 +257,27 @@ class KalmanTarget(Target):
 
     def signals(self, x: Exprs) -> list[Signal]:
         return []
+
+    def refusal(self) -> str | None:
+        return None
+
+    def restart_values(self, mean: Floats, cov: Floats) -> Floats:
+        n = self.n_linear
+        scale = np.sqrt(np.diagonal(cov)[n:])
+        # A driver that varies by rounding error alone explains nothing.
+        unit = np.where(scale > 1e-9 * np.abs(mean[n:]), scale, np.inf)
+        inverse = np.linalg.pinv(cov[n:, n:] / unit / unit[:, None], 1e-9, hermitian=True)
+        slopes = (cov[:n, n:] / unit) @ inverse / unit
+        root = root_of(cov[:n, :n] - slopes @ cov[n:, :n], cov[:n, :n])
+        return np.r_[super().restart_values(mean, cov), mean[:n], slopes.ravel(), root.ravel()]
+
+    def _restart_linear_states(self) -> None:
+        """They start from their regression on the first drivers."""
+        n, gaps = self.n_linear, self.system.h - self.latent.initial_mean
+        mean, slopes, root = (self._new_parameters(n * columns) for columns in (1, len(gaps), n))
+        mean = mean + matmul(slopes.reshape(n, -1), gaps)
+        self.system = replace(self.system, initial_mean=mean, initial_cov=gram(root.reshape(n, n)))
+        self.model = replace(self.model, capabilities=(self.system,))
 
     def step(self, carried: Exprs | None) -> tuple[Exprs, Expr]:
         system, row = self.system, self.model.row

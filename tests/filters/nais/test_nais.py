@@ -11,6 +11,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 import scipy.linalg
+import scipy.stats
 
 import pymc_nlfilter as nlf
 from pymc_nlfilter.compiler import codegen
@@ -132,9 +133,16 @@ def test_independent_volatilities_get_a_density_each():
 
 @pytest.mark.parametrize("point", [[0.0, 0.999, 0.3], [12.0, 0.999, 0.3]])
 def test_counts_far_from_the_prior_mean(point):
-    bound = Bound(counts, 3, simulated(counts, [7.0, 0.9, 0.1], 50, gaps=False))
-    reference = bound.loglik(nlf.NAIS(iterations=200), point)
-    np.testing.assert_allclose(bound.over_seeds(point, 3), reference, rtol=0, atol=0.02)
+    y = simulated(counts, [7.0, 0.9, 0.1], 50, gaps=False)
+    # Counts this large hold the log rate to near their logs, so a grid around those will do.
+    grid, step = np.linspace(np.log(y.min()) - 1, np.log(y.max()) + 1, 1500, retstep=True)
+    x = grid - point[0]
+    moves = step * scipy.stats.norm.pdf(x[:, None], point[1] * x, point[2])
+    masses, exact = step * scipy.stats.norm.pdf(x), 0.0
+    for count in y.ravel():
+        masses = masses * scipy.stats.poisson.pmf(count, np.exp(grid))
+        masses, exact = moves @ masses / masses.sum(), exact + np.log(masses.sum())
+    np.testing.assert_allclose(Bound(counts, 3, y).over_seeds(point, 3), exact, rtol=0, atol=0.02)
 
 
 @pytest.mark.parametrize("scale", [0.001, 20])
@@ -145,7 +153,7 @@ def test_returns_far_from_the_prior_mean(scale):
 
 def test_returns_beyond_the_reach_of_the_iterations_bring_a_warning():
     ssm, y = volatility([0.0, 0.999, 0.3]), 1e4 * sp500()[:200]
-    with pytest.warns(UserWarning, match="iterations=30"):
+    with pytest.warns(nlf.ApproximationWarning, match="iterations=30"):
         nlf.NAIS().smooth(ssm, y, draws=0)
     assert nlf.NAIS(iterations=60).smooth(ssm, y, draws=0)["ess"] > 50
 
@@ -194,13 +202,6 @@ def test_smoother_matches_the_exact_one():
     np.testing.assert_allclose(ours["states"].mean("draw"), exact["state_mean"], atol=0.05)
     steps = [result["states"].diff("time").std("draw") for result in (ours, exact)]
     np.testing.assert_allclose(*steps, rtol=0.08)
-
-
-def test_filter_and_forecast_are_the_particle_filters():
-    ssm, y = volatility([0, 0.95, 0.3]), sp500()[:20]
-    ours, theirs = nlf.NAIS(random_seed=3), nlf.Particle(random_seed=3)
-    assert ours.filter(ssm, y).equals(theirs.filter(ssm, y))
-    assert ours.forecast(ssm, y, 2, random_seed=1).equals(theirs.forecast(ssm, y, 2, random_seed=1))
 
 
 def test_another_seed_compiles_nothing():
