@@ -121,7 +121,7 @@ def compare_filters(
         random_seed: A seed or a NumPy generator, 0 by default. Results do not depend on `executor`.
         term: The name of the filter's term, if the model has several. None by default.
         model: By default the enclosing `pm.Model`. It is left unchanged.
-        **options: Those of `pm.sample`, `fit_map` or `fit_qml`.
+        **options: Those of `pm.sample`, `fit_map` or `fit_qml`. Here `check` is False by default.
 
     Examples:
         >>> with pm.Model():
@@ -138,6 +138,8 @@ def compare_filters(
         found.check_accepts(exact)
         check_posterior_draws(posterior_draws)
     if method != "nuts":
+        # A comparison is a check already, and with `exact` it has its referee.
+        options = {"check": False} | options
         check_options(space, method, **options)
     figures = _FIGURES[method] + ["pareto_k", "largest_shift", "reliable"] * (exact is not None)
     columns = records.column_names(space.labels, figures)

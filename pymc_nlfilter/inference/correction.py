@@ -5,7 +5,6 @@ the exact one serves as well. Pareto smoothing (Vehtari, Simpson, Gelman, Yao an
 steadies the largest weights, and the shape k of their tail says whether the result can be trusted.
 """
 
-import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -17,17 +16,15 @@ import xarray as xr
 
 from pymc_nlfilter._compat import FEWEST_PARETO_DRAWS, inference_data, pareto_smooth
 from pymc_nlfilter.array_types import Floats
-from pymc_nlfilter.errors import ModelError, require_count
+from pymc_nlfilter.errors import require_count
 from pymc_nlfilter.filters.base import Filter
+from pymc_nlfilter.inference.checking.plan import Plan
+from pymc_nlfilter.inference.checking.referees import effort_setting
 from pymc_nlfilter.inference.display import Printable, Report
 from pymc_nlfilter.inference.many import workers
 from pymc_nlfilter.inference.space import LARGEST_DETERMINISTIC, element_labels
-from pymc_nlfilter.inference.terms import Term, find_term
-from pymc_nlfilter.statespace.parameters import parameter_values
 
 _ENOUGH_DRAWS = 100
-# A simulated likelihood is evaluated twice at this many draws, which measures its noise.
-_REPEATED_DRAWS = 100
 # The noise, as the variance of a log-likelihood, that reweighting bears well.
 _BEARABLE_NOISE = 0.5
 # A shift below this many posterior standard deviations is of no practical account.
@@ -49,6 +46,7 @@ class Correction(Printable):
             and `shift`: how far the mean moved, in standard deviations of the posterior before.
         noise: The standard deviation of a simulated exact log-likelihood; otherwise 0.
         approximation_error: That of the approximate log-likelihood's error over the posterior.
+        unchecked: The names of the approximate terms that were not exchanged.
 
     Examples:
         >>> with pm.Model():
@@ -70,6 +68,7 @@ class Correction(Printable):
     noise: float
     approximation_error: float
     _title: str
+    unchecked: tuple[str, ...] = ()
 
     def summary(self) -> Report:
         """The table, the diagnostics and the verdict, as an object to print.
@@ -91,7 +90,7 @@ class Correction(Printable):
 
 def correct(
     idata: Any,
-    exact: Filter,
+    exact: Filter | None = None,
     *,
     posterior_draws: int | None = None,
     executor: Any = None,
@@ -104,11 +103,13 @@ def correct(
     Args:
         idata: The result of `pm.sample` for the model.
         exact: `Quadrature`, `Kalman`, `Particle` or `NAIS`. The last two get fresh random numbers
-            for each draw and no bias correction, whatever their own settings.
+            for each draw and no bias correction, whatever their own settings. By default each term
+            gets the best of them that takes its model.
         posterior_draws: Thin the posterior evenly to about this many draws. By default all count.
         executor: A `concurrent.futures` executor or a Dask `Client`. By default all is done here.
         random_seed: A seed or a NumPy generator, 0 by default. Results do not depend on `executor`.
-        term: The name of the filter's term, if the model has several. None by default.
+        term: The name of the one term to exchange. By default all are. The verdict names any
+            approximate term that is left.
         model: By default the enclosing `pm.Model`, with the data that `idata` was sampled from.
 
     Examples:
@@ -119,34 +120,36 @@ def correct(
         ...     nlf.correct(draws, nlf.Quadrature()).reliable
         True
     """
-    executor, found = workers.as_executor(executor), find_term(model, term)
-    found.check_accepts(exact)
+    executor = workers.as_executor(executor)
     check_posterior_draws(posterior_draws)
     posterior, rng = _thinned(idata, posterior_draws), np.random.default_rng(random_seed)
-    log_ratios, noise = _log_ratios(found, exact, posterior, executor, rng)
+    plan = Plan(pm.modelcontext(model), term, exact, posterior)
+    log_ratios, noise, noisiest = plan.log_ratios(executor, rng)
     log_weights, k = pareto_smooth(log_ratios)
     weights = np.exp(log_weights)
     ess, count = float(1 / (weights @ weights)), len(weights)
     reliable = k < min(0.7, 1 - 1 / math.log10(count)) and ess >= min(_ENOUGH_DRAWS, count / 2)
     error = math.sqrt(max(np.var(log_ratios[np.isfinite(log_ratios)]) - noise**2, 0))
-    table = _moments(posterior, weights, {rv.name for rv in found.model.free_RVs})
+    table = _moments(posterior, weights, {rv.name for rv in plan.model.free_RVs})
     groups = {g: _group(idata, g) for g in ("observed_data", "constant_data") if hasattr(idata, g)}
     grid = {dim: posterior[dim].values for dim in ("chain", "draw")}
+    if reliable:
+        verdict = _approval(plan, table["shift"], error)
+    else:
+        verdict = _rejection(plan.filters, noisiest, error, noise, np.isinf(log_ratios).mean())
     return Correction(
         idata=inference_data({"posterior": _resampled(posterior, weights, rng), **groups}),
         log_weights=xr.DataArray(log_weights.reshape(len(grid["chain"]), -1), grid, tuple(grid)),
         pareto_k=k,
         ess=ess,
-        reliable=reliable,
-        verdict=(
-            _approval(found.op.filter, table["shift"], error)
-            if reliable
-            else _rejection(found.op.filter, exact, error, noise, np.isinf(log_ratios).mean())
-        ),
+        # Whoever names a term asks about that one alone.
+        reliable=reliable and (term is not None or not plan.left),
+        verdict=" ".join([verdict, *plan.left.values()]),
         table=table,
         noise=noise,
         approximation_error=error,
-        _title=f"{found.op.filter} corrected by {exact}",
+        _title=plan.title,
+        unchecked=tuple(plan.left),
     )
 
 
@@ -179,56 +182,6 @@ def _thinned(idata: Any, limit: int | None) -> xr.Dataset:
     return posterior
 
 
-class _Likelihoods:
-    """The approximate log-likelihood of a draw, and the exact one for each of some seeds."""
-
-    def __init__(self, term: Term, exact: Filter) -> None:
-        self._approximate, self._model = term.op.filter, term.op.model
-        self._rows, self._weights = term.data()
-        has_correction = hasattr(exact, "bias_correction")
-        self._exact = _changed(exact, bias_correction=False) if has_correction else exact
-
-    def __call__(self, task: tuple[Floats, list[int]]) -> list[float]:
-        parameters, seeds = task
-        # These are built past the model's store of engines, which would keep one for each draw.
-        exact = [_changed(self._exact, random_seed=seed)._build(self._model) for seed in seeds]
-        engines = [self._approximate._engine(self._model)]
-        engines += exact or [self._exact._engine(self._model)]
-        terms = [engine.likelihood.value(parameters, self._rows)[0] for engine in engines]
-        counts = self._weights != 0
-        return [float(self._weights[counts] @ values[counts]) for values in terms]
-
-
-def _changed(filter: Any, **settings: Any) -> Filter:
-    return dataclasses.replace(filter, **settings)
-
-
-def _log_ratios(
-    term: Term, exact: Filter, posterior: xr.Dataset, executor: Any, rng: np.random.Generator
-) -> tuple[Floats, float]:
-    """Each draw's log of exact over approximate likelihood, and the noise in it."""
-    parameters = parameter_values([term.node.inputs[0]], posterior)
-    count = len(parameters)
-    repeats = np.full(count, int(hasattr(exact, "random_seed")))
-    repeats[:: math.ceil(count / _REPEATED_DRAWS)] *= 2
-    seeds = [rng.integers(2**31, size=n).tolist() for n in repeats]
-    job = _Likelihoods(term, exact)
-    results = workers.run(job, list(zip(parameters, seeds)), executor, "Correcting")
-    if failures := [result for result in results if isinstance(result, workers.Failure)]:
-        raise RuntimeError(f"{len(failures)} of {count} draws failed. {failures[0].reason}")
-    approximate, exacts = np.array([result[:2] for result in results]).T
-    if impossible := np.isinf(approximate).sum():
-        raise ModelError(
-            f"{term.op.filter} finds {impossible} of the {count} draws impossible, so they were "
-            "not sampled from this model and these data."
-        )
-    if np.isinf(exacts).all():
-        raise ModelError(f"{exact} finds every draw impossible. Try it at one with filter().")
-    pairs = np.reshape([result[1:] for result in results if len(result) == 3], (-1, 2))
-    gaps = np.diff(pairs[np.isfinite(pairs).all(axis=1)])
-    return exacts - approximate, math.sqrt(np.mean(gaps**2) / 2) if gaps.size else 0.0
-
-
 def _moments(posterior: xr.Dataset, weights: Floats, free_names: set[str]) -> pd.DataFrame:
     labels, columns = [], []
     for name, array in posterior.items():
@@ -259,12 +212,17 @@ def _resampled(posterior: xr.Dataset, weights: Floats, rng: np.random.Generator)
     return posterior.map(resample)
 
 
-def _approval(approximate: Filter, shifts: pd.Series, error: float) -> str:
+def _approval(plan: Plan, shifts: pd.Series, error: float) -> str:
     name = shifts.abs().idxmax()
+    if plan.left:
+        return (
+            f"Only partly corrected. {name} moved most, by {shifts[name]:+.2f} posterior standard "
+            "deviations, but that says nothing of the rest of the likelihood."
+        )
     if abs(shifts[name]) < _SMALL_SHIFT and error < 3 * _SMALL_SHIFT:
         return (
             f"Reliable, and the approximation held: no mean moved by {_SMALL_SHIFT} posterior "
-            f"standard deviations. The posterior from {approximate} can be used as it is."
+            f"standard deviations. The posterior from {plan.filters} can be used as it is."
         )
     return (
         f"Reliable. {name} moved most, by {shifts[name]:+.2f} posterior standard deviations. "
@@ -272,9 +230,9 @@ def _approval(approximate: Filter, shifts: pd.Series, error: float) -> str:
     )
 
 
-def _rejection(approximate: Filter, exact: Filter, error: float, noise: float, lost: float) -> str:
+def _rejection(approximate: str, exact: Any, error: float, noise: float, lost: float) -> str:
     if noise > error:
-        setting = "particles" if hasattr(exact, "particles") else "draws"
+        setting = effort_setting(exact)
         needed = getattr(exact, setting) * max(noise**2 / _BEARABLE_NOISE, 2)
         return (
             f"Unreliable because of simulation noise, which is no evidence against {approximate}: "

@@ -10,6 +10,7 @@ import scipy.special
 from pymc_nlfilter._compat import inference_data
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import require_count
+from pymc_nlfilter.inference.checking.verdict import NOT_RUN, Check
 from pymc_nlfilter.inference.display import Printable, Report
 from pymc_nlfilter.inference.space import Space, flatten
 from pymc_nlfilter.statespace.sampling import normal_draws
@@ -44,6 +45,8 @@ class Fit(Printable):
         n_observations: The periods with data, plus the values of other observed variables.
         log_marginal_likelihood: The Laplace approximation, from `fit_map` at a proper mode;
             otherwise NaN.
+        check: Whether the filters' approximation held: its `verdict`, the `referee`, the `shifts`
+            in standard errors, and a `message`.
 
     Examples:
         >>> y = nlf.models.stochastic_volatility(0, 0.9, 0.4).simulate(500, random_seed=1)
@@ -72,6 +75,8 @@ class Fit(Printable):
     # The estimate and its covariance in the unconstrained coordinates of the search.
     _position: Floats
     _position_cov: Floats
+    # Also what a fit that was stored without one gets.
+    check: Check = NOT_RUN
 
     @property
     def aic(self) -> float:
@@ -128,6 +133,8 @@ class Fit(Printable):
         ]
         if np.isfinite(self.log_marginal_likelihood):
             notes.append(f"Log marginal likelihood (Laplace) {self.log_marginal_likelihood:.4f}")
+        if self.check != NOT_RUN:
+            notes.append(self.check.message)
         title = f"{_TITLES[self.method]} with {', '.join(map(str, self.filters))}"
         return Report(title, table, [*notes, *self.problems], {"z": ".2f", "p": ".3f"})
 

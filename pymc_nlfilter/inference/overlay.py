@@ -19,7 +19,7 @@ _DASHES = ("-", "--", "-.", ":")
 def draw(fits: Mapping[str, Any], space: Space, var_names: Any) -> Any:
     if not fits:
         raise ValueError("No filter was fitted, so there is nothing to plot. See table.reason.")
-    shown = _select(space.labels, var_names)
+    shown = select_labels(space.labels, var_names)
     height = math.ceil(len(shown) / _PANELS_IN_A_ROW)
     width = math.ceil(len(shown) / height)
     size = max(2.6 * width, 5), 2.2 * height + 0.5
@@ -39,7 +39,7 @@ def draw(fits: Mapping[str, Any], space: Space, var_names: Any) -> Any:
     return figure
 
 
-def _select(labels: list[str], var_names: Any) -> list[int]:
+def select_labels(labels: list[str], var_names: Any) -> list[int]:
     wanted = (
         labels if var_names is None else [var_names] if isinstance(var_names, str) else var_names
     )
@@ -59,10 +59,10 @@ def _densities(fit: Any, space: Space, shown: list[int]) -> list[tuple[Floats, F
         bell = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
         return [(mean + error * z, bell / error) for mean, error in zip(means, errors)]
     draws = space.draws(fit["posterior"])
-    return [_smoothed(draws[..., i].ravel()) for i in shown]
+    return [smoothed_density(draws[..., i].ravel()) for i in shown]
 
 
-def _smoothed(draws: Floats) -> tuple[Floats, Floats]:
+def smoothed_density(draws: Floats) -> tuple[Floats, Floats]:
     from scipy.stats import gaussian_kde
 
     grid = np.linspace(draws.min(), draws.max(), 200)

@@ -1,6 +1,6 @@
 """Point estimates: `fit_qml` and `fit_map`."""
 
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,18 +9,15 @@ import pymc as pm
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import require_count, warn
+from pymc_nlfilter.inference.checking.checker import SECONDS, check_fit
+from pymc_nlfilter.inference.checking.verdict import NOT_RUN, warn_of_approximation
 from pymc_nlfilter.inference.fit import Fit
 from pymc_nlfilter.inference.optimisation import covariance
-from pymc_nlfilter.inference.optimisation.ascent import Point
+from pymc_nlfilter.inference.optimisation.estimate import Estimate, estimate_at
 from pymc_nlfilter.inference.optimisation.objective import Objective
-from pymc_nlfilter.inference.optimisation.search import Summit, maximise
-from pymc_nlfilter.inference.optimisation.starts import draw_start, read_starts
+from pymc_nlfilter.inference.optimisation.search import Summit
+from pymc_nlfilter.inference.optimisation.starts import read_starts, search
 from pymc_nlfilter.inference.space import Space
-from pymc_nlfilter.progress import track
-
-_RESCUES = 2
-# A value has no error if this share of its gradient lies along a flat direction.
-_FLAT_SHARE = 1e-3
 
 
 def fit_qml(
@@ -30,6 +27,7 @@ def fit_qml(
     start: Any = None,
     restarts: int = 0,
     max_iterations: int = 1000,
+    check: bool = True,
     random_seed: Any = 0,
     model: pm.Model | None = None,
 ) -> Fit:
@@ -48,6 +46,8 @@ def fit_qml(
             By default, and for variables without a value, PyMC's initial point.
         restarts: How many more starts to draw around the first, 0 by default. The best fit wins.
         max_iterations: The limit for each start, 1000 by default.
+        check: Whether to estimate how far an exact filter would move each parameter, and to warn
+            above half a standard error. True by default. The verdict is in `Fit.check`.
         random_seed: For the restarts, and for moving a start that is impossible. 0 by default.
         model: By default the enclosing `pm.Model`.
 
@@ -60,9 +60,9 @@ def fit_qml(
         >>> bool(abs(fit.params["sigma"] - 0.4) < 3 * fit.se["sigma"])
         True
     """
-    search = {"start": start, "restarts": restarts, "max_iterations": max_iterations}
-    estimator = Estimator(pm.modelcontext(model), "qml", cov=cov, lags=lags, **search)
-    return _with_warnings(estimator.fit(random_seed))
+    options = {"start": start, "restarts": restarts, "max_iterations": max_iterations}
+    estimator = Estimator(pm.modelcontext(model), "qml", cov=cov, lags=lags, check=check, **options)
+    return estimator.fit(random_seed, warns=True)
 
 
 def fit_map(
@@ -70,6 +70,7 @@ def fit_map(
     start: Any = None,
     restarts: int = 0,
     max_iterations: int = 1000,
+    check: bool = True,
     random_seed: Any = 0,
     model: pm.Model | None = None,
 ) -> Fit:
@@ -82,6 +83,8 @@ def fit_map(
             By default, and for variables without a value, PyMC's initial point.
         restarts: How many more starts to draw around the first, 0 by default. The best fit wins.
         max_iterations: The limit for each start, 1000 by default.
+        check: Whether to estimate how far an exact filter would move each parameter, and to warn
+            above half a standard error. True by default. The verdict is in `Fit.check`.
         random_seed: For the restarts, and for moving a start that is impossible. 0 by default.
         model: By default the enclosing `pm.Model`.
 
@@ -93,14 +96,9 @@ def fit_map(
         >>> bool(fit.log_marginal_likelihood < fit.loglik)
         True
     """
-    search = {"start": start, "restarts": restarts, "max_iterations": max_iterations}
-    return _with_warnings(Estimator(pm.modelcontext(model), "map", **search).fit(random_seed))
-
-
-def _with_warnings(fit: Fit) -> Fit:
-    for problem in fit.problems:
-        warn(problem)
-    return fit
+    options = {"start": start, "restarts": restarts, "max_iterations": max_iterations}
+    estimator = Estimator(pm.modelcontext(model), "map", check=check, **options)
+    return estimator.fit(random_seed, warns=True)
 
 
 class Options(NamedTuple):
@@ -109,6 +107,7 @@ class Options(NamedTuple):
     starts: list[Floats]
     restarts: int
     max_iterations: int
+    check: bool
 
 
 def check_options(
@@ -120,6 +119,7 @@ def check_options(
     start: Any = None,
     restarts: int = 0,
     max_iterations: int = 1000,
+    check: bool = True,
 ) -> Options:
     """The options of `fit_qml` or `fit_map`, as far as they can be checked without a filter."""
     covariance.check_request(cov, lags)
@@ -128,7 +128,7 @@ def check_options(
     if method == "map" and cov is not None:
         raise ValueError('cov= belongs to method="qml". The errors of a mode are Laplace\'s.')
     cov = "hessian" if method == "map" else cov
-    return Options(cov, lags, read_starts(start, space), restarts, max_iterations)
+    return Options(cov, lags, read_starts(start, space), restarts, max_iterations, check)
 
 
 class Estimator:
@@ -139,73 +139,49 @@ class Estimator:
         self._options = check_options(self.objective.space, method, **options)
         self._cov = covariance.choose(self._options.cov, self.objective)
 
-    def fit(self, random_seed: Any) -> Fit:
-        rng, options = np.random.default_rng(random_seed), self._options
-        starts = track(self._first_points(rng), "Fitting", len(options.starts) + options.restarts)
-        summits = [self._climb(start) for start in starts]
-        # A default start is often a special point, such as a scale of zero, and traps the search.
-        for _ in range(_RESCUES):
-            if not any(s.converged or s.iterations >= options.max_iterations for s in summits):
-                summits.append(self._climb(draw_start(self.objective, options.starts[0], rng)))
-        # Of two searches that end equally high, prefer the one that converged.
-        return self._describe(max(summits, key=lambda s: s.point.value + 1e-4 * s.converged))
-
-    def _first_points(self, rng: np.random.Generator) -> Iterator[Point]:
-        for position in self._options.starts:
-            point = self.objective(position)
-            yield point if point.is_possible else draw_start(self.objective, position, rng)
-        for _ in range(self._options.restarts):
-            # Wide enough for a parameter to change its sign.
-            yield draw_start(self.objective, self._options.starts[0], rng, spread=2.0)
-
-    def _climb(self, start: Point) -> Summit:
-        space, limit = self.objective.space, self._options.max_iterations
-        # Far from the top, products of slopes overflow, which ends that ascent.
-        with np.errstate(over="ignore", invalid="ignore"):
-            return maximise(self.objective, start, space.home, space.is_transformed, limit)
-
-    def _describe(self, summit: Summit) -> Fit:
-        objective, space, position = self.objective, self.objective.space, summit.point.position
-        curvature, n_free = summit.curvature, space.n_free_values
-        # Next to its bound a value barely moves, so it takes a long step to show which one does.
-        steps = np.where(
-            summit.is_on_bound, 1.0, np.minimum(curvature.steps, curvature.units / 300)
+    def fit(self, random_seed: Any, *, seconds: float = SECONDS, warns: bool = False) -> Fit:
+        """The check may take `seconds` of counted work, however little the search took."""
+        objective, options, rng = self.objective, self._options, np.random.default_rng(random_seed)
+        before = objective.n_evaluations
+        summit, *_ = search(
+            objective, options.starts, options.restarts, options.max_iterations, rng
         )
-        jacobian = covariance.differentiate(space.values, position, steps).T
+        estimate = estimate_at(objective, summit, self._cov, options.lags)
+        fit, complaints = self._describe(estimate), objective.diagnose(summit.point.position)
+        check = NOT_RUN
+        if options.check:
+            check = check_fit(objective, estimate, objective.n_evaluations - before, seconds)
+        if warns:
+            for problem in fit.problems:
+                warn(problem)
+            warn_of_approximation(complaints, check)
+        return replace(fit, problems=(*fit.problems, *complaints), check=check)
+
+    def _describe(self, estimate: Estimate) -> Fit:
+        objective, space, summit = self.objective, self.objective.space, estimate.summit
+        position, n_free = summit.point.position, space.n_free_values
 
         def names(is_concerned: np.ndarray) -> tuple[str, ...]:
             return tuple(space.labels[i] for i in np.flatnonzero(is_concerned[:n_free]))
 
-        is_moved = jacobian != 0
-        is_on_bound = is_moved[:, summit.is_on_bound].any(axis=1)
-        position_cov, flat = np.full((len(position),) * 2, np.nan), np.empty((len(position), 0))
-        if summit.converged:
-            lags = self._options.lags
-            position_cov, flat = covariance.estimate(self._cov, lags, objective, summit)
-        size = np.linalg.norm(jacobian * curvature.units, axis=1)
-        is_flat = (np.linalg.norm(jacobian @ flat, axis=1) > _FLAT_SHARE * size) | (size == 0)
-        is_flat &= ~is_on_bound
-        cov = jacobian @ position_cov @ jacobian.T
-        cov[is_on_bound | is_flat] = cov[:, is_on_bound | is_flat] = np.nan
-
         problems = _problems(
             summit.iterations,
-            unsettled=names(is_moved[:, summit.is_unsettled].any(axis=1)),
-            blocked=names(is_moved[:, curvature.is_blocked].any(axis=1)),
-            on_bound=names(is_on_bound),
-            unidentified=names(is_flat),
+            unsettled=names(estimate.is_moved_by(summit.is_unsettled)),
+            blocked=names(estimate.is_moved_by(summit.curvature.is_blocked)),
+            on_bound=names(estimate.is_on_bound),
+            unidentified=names(estimate.is_flat),
         )
         has_evidence = objective.uses_priors and not problems
         free_labels = space.labels[:n_free]
         return Fit(
-            params=space.by_name(space.values(position)),
-            se=space.by_name(np.sqrt(np.abs(np.diag(cov)))),
-            cov=pd.DataFrame(cov[:n_free, :n_free], index=free_labels, columns=free_labels),
+            params=space.by_name(estimate.values),
+            se=space.by_name(estimate.se),
+            cov=pd.DataFrame(estimate.cov[:n_free, :n_free], free_labels, free_labels),
             loglik=objective.loglik(position),
             converged=summit.converged,
-            on_bound=names(is_on_bound),
-            unidentified=names(is_flat),
-            problems=(*problems, *objective.diagnose(position)),
+            on_bound=names(estimate.is_on_bound),
+            unidentified=names(estimate.is_flat),
+            problems=tuple(problems),
             method=self._method,
             cov_type=self._cov,
             filters=tuple(dict.fromkeys(node.op.filter for node in objective.nodes)),
@@ -213,7 +189,7 @@ class Estimator:
             log_marginal_likelihood=self._laplace(summit) if has_evidence else np.nan,
             _space=space,
             _position=position,
-            _position_cov=position_cov,
+            _position_cov=estimate.position_cov,
         )
 
     def _laplace(self, summit: Summit) -> float:

@@ -88,15 +88,13 @@ class Space:
         return self.function(self._graphs)
 
     @functools.cached_property
-    def _unconstrain(self) -> Any:
-        return interpret(self._natural_inputs, self._forward)
+    def _unconstrain(self) -> Callable[[Floats], Floats]:
+        shapes = [self.shapes[name] for name in self.free_names]
+        return _vector_function(self._natural_inputs, shapes, self._forward)
 
     def split(self, position: Floats) -> list[np.ndarray]:
         """The arrays that `inputs` stand for."""
-        return [
-            position[block].reshape(shape).astype(variable.dtype)
-            for variable, (block, shape) in zip(self.inputs, self._blocks)
-        ]
+        return _split(self.inputs, self._blocks, position)
 
     @property
     def input_shapes(self) -> list[tuple[int, ...]]:
@@ -108,16 +106,16 @@ class Space:
 
     def function(self, graphs: list[Any]) -> Callable[[Floats], Floats]:
         """From positions, (count, coordinates), to the elements of graphs of `inputs`."""
-        try:
-            return compile_graphs(self.inputs, self.input_shapes, graphs)
-        except Untranslatable:
-            function = interpret(self.inputs, graphs)
-            return lambda many: np.array([flatten(function(*self.split(one))) for one in many])
+        return _vector_function(self.inputs, self.input_shapes, graphs)
 
     def values(self, positions: Floats) -> Floats:
         """The values, (..., labels), at positions, (..., coordinates)."""
         values = self._constrain(positions.reshape(-1, positions.shape[-1]))
         return values.reshape(*positions.shape[:-1], -1)
+
+    def positions(self, values: Floats) -> Floats:
+        """The inverse of `values`, for (count, labels). Beyond a bound the result is not finite."""
+        return self._unconstrain(values[:, : self.n_free_values])
 
     def by_name(self, values: Floats) -> dict[str, Any]:
         """Cut the last axis of `values` into the variables. A scalar becomes a number."""
@@ -148,20 +146,36 @@ class Space:
                 f"{', '.join(self.free_names)}."
             )
         given, arrays = self.by_name(self.values(self.home)) | dict(point), []
-        for name, variable in zip(self.free_names, self._natural_inputs):
+        for name in self.free_names:
             if np.shape(given[name]) not in ((), self.shapes[name]):
                 raise ModelError(
                     f"start= gives {name} the shape {np.shape(given[name])}, "
                     f"not {self.shapes[name]}."
                 )
-            arrays.append(np.full(self.shapes[name], given[name], dtype=variable.dtype))
-        parts = self._unconstrain(*arrays)
+            arrays.append(np.full(self.shapes[name], given[name], dtype=float))
+        (position,) = self.positions(flatten(arrays)[None])
+        parts = self.split(position)
         if outside := [n for n, part in zip(self.free_names, parts) if not np.isfinite(part).all()]:
             raise ModelError(
                 f"start= puts {', '.join(outside)} on or beyond a bound of its prior. "
                 "Move it inside."
             )
-        return flatten(parts)
+        return position
+
+
+def _split(inputs: list[Any], blocks: list[Any], vector: Floats) -> list[np.ndarray]:
+    return [vector[at].reshape(shape).astype(v.dtype) for v, (at, shape) in zip(inputs, blocks)]
+
+
+def _vector_function(
+    inputs: list[Any], shapes: list[tuple[int, ...]], graphs: list[Any]
+) -> Callable[[Floats], Floats]:
+    """From rows of the inputs' elements to rows of the graphs', compiled if that is possible."""
+    try:
+        return compile_graphs(inputs, shapes, graphs)
+    except Untranslatable:
+        function, blocks = interpret(inputs, graphs), _blocks(shapes)
+        return lambda rows: np.array([flatten(function(*_split(inputs, blocks, r))) for r in rows])
 
 
 def flatten(arrays: Any) -> Floats:

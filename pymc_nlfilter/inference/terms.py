@@ -1,5 +1,6 @@
 """A filter's term in a PyMC model, and copies of the model with another filter or other data."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -82,23 +83,34 @@ class Term:
         return copy
 
 
-def find_term(model: pm.Model | None, name: str | None) -> Term:
-    """The term of this name, or the only one."""
+def find_terms(model: pm.Model | None, name: str | None = None) -> list[Term]:
+    """Each use of a filter in the term of this name, or in all."""
     model = pm.modelcontext(model)
     factors = {variable: variable for variable in model.potentials if filter_nodes(variable)}
     factors |= observed_terms(model)
     require_filter(factors)
     chosen = [v for v in factors if name is None or v.name in (name, model.name_for(name))]
-    if len(chosen) != 1:
-        names = ", ".join(repr(variable.name) for variable in factors)
-        raise ModelError(f"Say which of the model's filter terms is meant: term= takes {names}.")
-    node, *others = filter_nodes(factors[chosen[0]])
-    if others:
+    if not chosen:
+        raise _which_of(factors)
+    return [Term(model, v, factors[v], node) for v in chosen for node in filter_nodes(factors[v])]
+
+
+def find_term(model: pm.Model | None, name: str | None) -> Term:
+    """The term of this name, or the only one."""
+    terms = find_terms(model, name)
+    if len(variables := dict.fromkeys(term.variable for term in terms)) > 1:
+        raise _which_of(variables)
+    if len(terms) > 1:
         raise ModelError(
-            f"{chosen[0].name} combines several filters' likelihoods. Give each its own "
+            f"{terms[0].variable.name} combines several filters' likelihoods. Give each its own "
             "pm.Potential, so that one of them can be exchanged."
         )
-    return Term(model, chosen[0], factors[chosen[0]], node)
+    return terms[0]
+
+
+def _which_of(variables: Iterable[Variable]) -> ModelError:
+    names = ", ".join(repr(variable.name) for variable in variables)
+    return ModelError(f"Say which of the model's filter terms is meant: term= takes {names}.")
 
 
 def _copy(model: pm.Model, changes: dict[Variable, Variable], without: Any = frozenset()) -> Any:

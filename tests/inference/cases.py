@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import scipy.stats
 
 import pymc_nlfilter as nlf
@@ -53,3 +54,39 @@ def posterior_of_mean(y, prior_sd=2.0, power=1.0):
     weights = power * np.linalg.solve(noisy_ar_cov(len(y)), np.ones(len(y)))
     precision = weights.sum() + prior_sd**-2
     return scipy.stats.norm(weights @ y / precision, precision**-0.5)
+
+
+COUNTS = [85, 101, 140, 176, 117, 104, 94, 120, 73, 89, 92, 131, 154, 206, 115,
+          223, 133, 218, 180, 129, 129, 91, 120, 119, 202, 97, 102, 96, 131, 68]  # fmt: skip
+
+
+def wandering_counts(sd, states=1):
+    """The sum of `states` random walks is one random walk, whatever their number."""
+    share = states**-0.5
+    return nlf.StateSpace(
+        lambda x, w: x + share * sd * w,
+        lambda x: pm.Poisson.dist(pt.exp(x.sum())),
+        pm.Normal.dist(np.full(states, np.log(100) / states), share),
+    )
+
+
+def counts(filter, y=COUNTS, states=1):
+    """By a dense grid, the likelihood of `COUNTS` peaks at an `sd` of 0.3313, with error 0.0517."""
+    with pm.Model() as model:
+        pm.Potential("y", filter.loglik(wandering_counts(pm.HalfNormal("sd", 0.5), states), y))
+    return model
+
+
+def squares(filter, states=1):
+    """The EKF linearises a square at zero, and so takes all of the data for noise."""
+
+    def ssm(noise):
+        one = np.eye(states)
+        return nlf.LinearQuadratic(
+            0.9 * one, 0.5 * one, np.zeros((1, states)), noise**2, quadratic=one[None] / states
+        )
+
+    y = ssm(1.0).simulate(60, random_seed=0)["observed"][0]
+    with pm.Model() as model:
+        pm.Potential("y", filter.loglik(ssm(pm.HalfNormal("noise", 5)), y))
+    return model

@@ -102,7 +102,7 @@ def test_bad_requests():
             nlf.correct(posterior(other=np.ones(40)), nlf.Kalman())
         pm.Potential("z", nlf.Kalman().loglik(noisy_ar(model["mean"]), Y) ** 3)
         with pytest.raises(nlf.ModelError, match="term= takes 'y', 'z'"):
-            nlf.correct(idata, nlf.Kalman())
+            nlf.correct(idata, nlf.Kalman(), term="x")
         with pytest.raises(nlf.ModelError, match="not a fixed multiple"):
             nlf.correct(idata, nlf.Kalman(), term="z")
         assert nlf.correct(idata, nlf.Kalman(), term="y").ess == pytest.approx(40)
@@ -121,3 +121,36 @@ def test_nais_fits_by_its_hessian_and_serves_as_the_exact_filter():
     assert (fit.cov_type, fit.n_observations) == ("hessian", 100)
     assert_allclose([fit.params["mean"], fit.se["mean"]], exact[["mean", "mean_se"]].tolist(), 0.05)
     assert result.reliable and 0 < result.noise < 0.2
+
+
+def two_terms(second):
+    """An exact term and another, whose filter takes the square of a state for noise."""
+
+    def squares(mean):
+        return nlf.LinearQuadratic(0.5, 0.3, 0.0, 1.0, quadratic=1.0, obs_intercept=mean)
+
+    z = squares(1.0).simulate(15, random_seed=0)["observed"][0]
+    with cases.unknown_mean(Y) as model:
+        pm.Potential("z", second.loglik(squares(model["mean"]), z))
+    return model
+
+
+def test_every_term_is_exchanged_for_a_referee_that_is_chosen():
+    exact = grid_draws(two_terms(nlf.Quadrature()))["posterior"]["mean"].values
+    with two_terms(nlf.EKF()) as model:
+        draws = grid_draws(model)
+        whole, part = nlf.correct(draws), nlf.correct(draws, term="y")
+    assert abs(draws["posterior"]["mean"].mean() - exact.mean()) > exact.std()
+    assert whole.table.loc["mean", "corrected_mean"] == pytest.approx(exact.mean(), abs=0.03)
+    assert whole.reliable and whole.summary().title == "EKF() corrected by Quadrature()"
+    assert part.unchecked == ("z",) and "'z' was not checked" in part.verdict
+    assert "as it is" not in part.verdict
+
+
+def test_a_term_that_the_referee_refuses_is_named():
+    with cases.counts(nlf.CDKF()) as model:
+        wide = cases.wandering_counts(model["sd"], states=4)
+        pm.Potential("wide", nlf.CDKF().loglik(wide, cases.COUNTS))
+        result = nlf.correct(posterior(sd=np.linspace(0.3, 0.31, 40)), nlf.Quadrature())
+    assert result.unchecked == ("wide",) and not result.reliable
+    assert "'wide' was not checked. Quadrature() cannot handle" in result.verdict

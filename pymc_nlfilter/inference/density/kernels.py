@@ -6,8 +6,8 @@ import numpy as np
 
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.kernels.likelihood import GRADIENT_SLOT, VALUE_SLOT, call_gradient, call_value
-from pymc_nlfilter.native.jit import allocating, kernel
-from pymc_nlfilter.native.workspace import named, take, within
+from pymc_nlfilter.native.jit import allocating, callee, kernel
+from pymc_nlfilter.native.workspace import allocate, allocate_zeros, named, part, take, within
 
 
 class Link(NamedTuple):
@@ -46,7 +46,7 @@ def value_and_gradient(
     position: Floats,
 ) -> tuple[float, Floats]:
     """Takes a `Wiring`, spread out because Numba is slow to recognise a tuple at each call."""
-    memory, bar, gradient = constants.copy(), weights.copy(), np.zeros(len(position))
+    memory, bar, gradient = _copied(constants), _copied(weights), allocate_zeros(len(position))
     for i in range(len(position)):
         memory[i] = position[i]
     workspaces = []
@@ -71,14 +71,25 @@ def value_and_gradient(
 
 
 @allocating
+def _copied(numbers: Floats) -> Floats:
+    copy = allocate(len(numbers))
+    for i in range(len(numbers)):
+        copy[i] = numbers[i]
+    return copy
+
+
+@allocating
 def _problem(
     link: Link, integers: Integers, numbers: Floats, memory: Floats
 ) -> tuple[Integers, Floats, Floats]:
-    parameters = np.empty(link.n_parameters)
+    parameters = allocate(link.n_parameters)
     for i in range(link.n_parameters):
         parameters[i] = memory[integers[link.places + i]]
-    rows = take(within(numbers[link.rows :]), (link.n_rows, link.n_columns))
-    return integers[link.table : link.places], parameters, rows
+    rows = take(
+        within(part(numbers, link.rows, link.n_rows * link.n_columns)),
+        (link.n_rows, link.n_columns),
+    )
+    return part(integers, link.table, link.places - link.table), parameters, rows
 
 
 @allocating
@@ -95,21 +106,21 @@ def _backward(
     link: Link, integers: Integers, numbers: Floats, memory: Floats, workspace: Floats, bar: Floats
 ) -> None:
     table, parameters, rows = _problem(link, integers, numbers, memory)
-    arguments = table, parameters, rows, workspace, bar[link.terms : link.terms + link.n_rows]
+    arguments = table, parameters, rows, workspace, part(bar, link.terms, link.n_rows)
     parameters_bar = call_gradient(table[GRADIENT_SLOT], arguments)
     for i in range(link.n_parameters):
         bar[integers[link.places + i]] += parameters_bar[i]
 
 
-@kernel
+@callee
 def head(
     functions: Integers, sizes: Integers, settings: Floats, theta: Floats, rows: Floats
 ) -> tuple[Floats, Floats]:
     """The forward kernel of plain expressions, which the prologue has computed already."""
-    return theta.copy(), np.empty(1)
+    return _copied(theta), allocate(1)
 
 
-@kernel
+@callee
 def head_adjoint(
     functions: Integers,
     sizes: Integers,

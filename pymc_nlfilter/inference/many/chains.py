@@ -13,6 +13,11 @@ from pymc_nlfilter.inference.optimisation.starts import draw_start, read_starts
 from pymc_nlfilter.inference.space import flatten
 
 
+def check_target_accept(target_accept: float) -> None:
+    if not 0 < target_accept < 1:
+        raise ValueError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
+
+
 class Sampler:
     """PyMC's NUTS, stepped here because `pm.sample` compiles its functions at every call."""
 
@@ -29,8 +34,7 @@ class Sampler:
         require_count("draws", draws, 8)
         require_count("tune", tune, 0)
         require_count("chains", chains)
-        if not 0 < target_accept < 1:
-            raise ValueError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
+        check_target_accept(target_accept)
         self.objective = Objective(model, uses_priors=True)
         self._starts = read_starts(start, self.objective.space)
         self._model, self._target_accept = model, target_accept
@@ -42,14 +46,14 @@ class Sampler:
         function.trust_input = True
         return function
 
-    def sample(self, random_seed: Any) -> tuple[Floats, int]:
-        """The values, (chains, draws, labels), and the number of divergences after tuning."""
+    def sample(self, random_seed: Any) -> tuple[Floats, int, int]:
+        """The values, (chains, draws, labels), and the divergences and gradients after tuning."""
         generators = np.random.default_rng(random_seed).spawn(self._chains)
         starts = self._starts * self._chains
-        values, divergences = zip(*map(self._chain, starts, generators))
-        return np.array(values), sum(divergences)
+        values, divergences, gradients = zip(*map(self._chain, starts, generators))
+        return np.array(values), sum(divergences), sum(gradients)
 
-    def _chain(self, centre: Floats, rng: np.random.Generator) -> tuple[list[Floats], int]:
+    def _chain(self, centre: Floats, rng: np.random.Generator) -> tuple[list[Floats], int, int]:
         space = self.objective.space
         names = [variable.name for variable in space.inputs]
         point = space.point(draw_start(self.objective, centre, rng).position)
@@ -68,9 +72,10 @@ class Sampler:
         for _ in range(self._tune):
             point, _ = step.step(point)
         step.stop_tuning()
-        values, divergences = [], 0
+        values, divergences, gradients = [], 0, 0
         for _ in range(self._draws):
             point, (statistics,) = step.step(point)
             values.append(space.values(flatten([point[name] for name in names])))
             divergences += bool(statistics["diverging"])
-        return values, divergences
+            gradients += int(statistics["tree_size"])
+        return values, divergences, gradients

@@ -10,8 +10,10 @@ import pymc as pm
 import pytensor
 
 from pymc_nlfilter.array_types import Floats
-from pymc_nlfilter.errors import DataError
+from pymc_nlfilter.errors import ApproximationWarning, DataError, warn
 from pymc_nlfilter.inference import records
+from pymc_nlfilter.inference.checking.checker import SECONDS, check_posterior
+from pymc_nlfilter.inference.checking.verdict import NOT_RUN, Check, unchecked
 from pymc_nlfilter.inference.many import workers
 from pymc_nlfilter.inference.many.chains import Sampler
 from pymc_nlfilter.inference.many.datasets import rows_of, split
@@ -19,6 +21,7 @@ from pymc_nlfilter.inference.point import Estimator
 from pymc_nlfilter.inference.terms import Term, find_term
 
 _FIGURES = {"qml": [], "map": ["log_marginal_likelihood"], "nuts": ["ess", "r_hat", "divergences"]}
+_NO_FIT = unchecked("there is no fit")
 
 
 def fit_many(
@@ -26,6 +29,7 @@ def fit_many(
     *,
     method: str = "qml",
     inputs: Any = None,
+    check: bool = True,
     executor: Any = None,
     random_seed: Any = 0,
     term: str | None = None,
@@ -41,6 +45,8 @@ def fit_many(
         method: "qml" (the default), "map" or "nuts".
         inputs: The model's `u`: one table for all, or a dict by data set. By default those that
             the filter was given, aligned by label.
+        check: Whether to check each fit's approximation, as `fit_qml` does, and to warn once of
+            those that fail. True by default.
         executor: A `concurrent.futures` executor or a Dask `Client`. By default all is done here.
         random_seed: A seed or a NumPy generator, 0 by default. Results do not depend on `executor`.
         term: The name of the filter's term, if the model has several. None by default.
@@ -52,7 +58,8 @@ def fit_many(
         A row for each data set: the estimate of each element (`mu`), its error (`mu_se`),
         `loglik`, `converged`, and `reason`, which says what went wrong and is empty otherwise.
         "map" adds `log_marginal_likelihood`. "nuts" gives posterior means and standard deviations,
-        and adds the smallest `ess`, the largest `r_hat` and `divergences`.
+        and adds the smallest `ess`, the largest `r_hat` and `divergences`. By row,
+        `attrs["check"]` holds the check's verdict and `attrs["check_message"]` its finding.
 
     Examples:
         >>> paths = nlf.models.stochastic_volatility(0, 0.9, 0.4).simulate(200, draws=3)
@@ -66,7 +73,7 @@ def fit_many(
     records.check_method(method)
     executor, found = workers.as_executor(executor), find_term(model, term)
     names, items = split(datasets, len(found.op.model.observed))
-    job = _Refit(found, method, options)
+    job = _Refit(found, method, options, SECONDS / len(items) if check else None)
     columns = records.column_names(job.fitter.objective.space.labels, _FIGURES[method])
     seeds = np.random.default_rng(random_seed).integers(2**63, size=len(items))
     results: dict[int, Any] = {}
@@ -77,7 +84,23 @@ def fit_many(
         except DataError as error:
             results[i] = workers.Failure.of(error)
     results |= zip(tasks, workers.run(job, list(tasks.values()), executor, "Fitting"))
-    return records.table([results[i] for i in range(len(items))], names, columns)
+    lines = [results[i] for i in range(len(items))]
+    table = records.table(lines, names, columns)
+    _report_checks(table, [line["check"] if isinstance(line, dict) else _NO_FIT for line in lines])
+    return table
+
+
+def _report_checks(table: pd.DataFrame, checks: list[Check]) -> None:
+    # pandas writes `attrs` to Parquet as JSON, whose keys are text or numbers.
+    keys = [name if isinstance(name, str | int) else str(name) for name in table.index.tolist()]
+    table.attrs["check"] = {key: check.verdict for key, check in zip(keys, checks)}
+    table.attrs["check_message"] = {key: check.message for key, check in zip(keys, checks)}
+    if failed := [(key, check) for key, check in zip(keys, checks) if check.verdict == "failed"]:
+        warn(
+            f"The check failed for {len(failed)} of the {len(checks)} data sets, which the table's "
+            f'attrs["check"] names. The first is {failed[0][0]!r}. {failed[0][1]}',
+            ApproximationWarning,
+        )
 
 
 def _inputs_for(name: Any, inputs: Any) -> Any:
@@ -89,9 +112,15 @@ def _inputs_for(name: Any, inputs: Any) -> Any:
 
 
 class _Refit:
-    """A copy of the model whose data can be set, and the means to fit it."""
+    """A copy of the model whose data can be set, and the means to fit it.
 
-    def __init__(self, term: Term, method: str, options: dict[str, Any]) -> None:
+    `seconds` are each fit's share of what the check may always take; None for no check.
+    """
+
+    def __init__(
+        self, term: Term, method: str, options: dict[str, Any], seconds: float | None
+    ) -> None:
+        self._seconds = seconds
         first = term.op.data.rows
         self._rows = pytensor.shared(first, shape=(None, first.shape[1]))
         self._model, self._method, self._options = term.with_rows(self._rows), method, options
@@ -103,12 +132,20 @@ class _Refit:
     def fitter(self) -> Sampler | Estimator:
         if self._method == "nuts":
             return Sampler(self._model, **self._options)
-        return Estimator(self._model, self._method, **self._options)
+        return Estimator(self._model, self._method, check=bool(self._seconds), **self._options)
 
     def __call__(self, task: tuple[Floats, int]) -> records.Record:
         data, seed = task
         self._rows.set_value(data)
         self.fitter.objective.read_data()
-        if isinstance(self.fitter, Sampler):
-            return records.of_posterior(self.fitter.objective, *self.fitter.sample(seed))
-        return records.of_fit(self.fitter.fit(seed))
+        if isinstance(self.fitter, Estimator):
+            fit = self.fitter.fit(seed, seconds=self._seconds or 0.0)
+            return records.of_fit(fit) | {"check": fit.check}
+        objective, (values, divergences, gradients) = (
+            self.fitter.objective,
+            self.fitter.sample(seed),
+        )
+        record = records.of_posterior(objective, values, divergences) | {"check": NOT_RUN}
+        if self._seconds:
+            record["check"] = check_posterior(objective, values, gradients, self._seconds)
+        return record

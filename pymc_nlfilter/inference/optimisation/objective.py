@@ -13,6 +13,9 @@ from pytensor.graph.basic import Variable
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ModelError
+from pymc_nlfilter.filters.base import Filter
+from pymc_nlfilter.filters.op import FilterOp
+from pymc_nlfilter.inference.checking.referees import complaint
 from pymc_nlfilter.inference.density.circuit import Circuit
 from pymc_nlfilter.inference.density.translation import Untranslatable
 from pymc_nlfilter.inference.graphs import (
@@ -20,6 +23,7 @@ from pymc_nlfilter.inference.graphs import (
     filter_nodes,
     interpret,
     observed_terms,
+    rebuild,
     require_filter,
 )
 from pymc_nlfilter.inference.optimisation.ascent import Point
@@ -44,8 +48,7 @@ class Objective:
         others = [rv for rv in model.observed_RVs if rv not in series]
         self._n_others = len(others)
         factors = [*model.logp(others, sum=False), *model.replace_rvs_by_values(factors)]
-        self._factors = rewrite_pregrad(factors)
-        self.nodes = filter_nodes(*self._factors)
+        self._take(rewrite_pregrad(factors))
         for op in (node.op for node in self.nodes):
             if not op.function.has_gradient:
                 raise ModelError(
@@ -53,7 +56,26 @@ class Objective:
                     "filter, and check that fit with nlf.correct."
                 )
         self.space = Space(model)
-        self._loglik = _total(self._factors)
+
+    def _take(self, factors: list[Variable]) -> None:
+        self._factors, self._loglik = factors, _total(factors)
+        self.nodes, self.n_evaluations = filter_nodes(*factors), 0
+        self._exchanged: dict[Any, Objective] = {}
+
+    def exchanged(self, filters: dict[int, Filter]) -> "Objective":
+        """The same objective with other filters, by their places in `nodes`, ready to be called."""
+        if (key := tuple(filters.items())) not in self._exchanged:
+            changes = {}
+            for node, filter in ((self.nodes[i], filter) for i, filter in filters.items()):
+                op = FilterOp(filter, node.op.model, node.op.data)
+                changes[node.outputs[0]] = op(*node.inputs)[0]
+            changed = rebuild(self._factors, changes)
+            other = self._exchanged[key] = object.__new__(type(self))
+            shared = "model", "uses_priors", "space", "_n_others", "_priors"
+            vars(other).update({name: getattr(self, name) for name in shared})
+            other._take([changed.get(factor, factor) for factor in self._factors])
+            other.prepare()
+        return self._exchanged[key]
 
     @property
     def is_joint(self) -> bool:
@@ -105,13 +127,20 @@ class Objective:
 
         return value_and_gradient
 
+    def prepare(self) -> Callable[[Floats], tuple[float, Floats]]:
+        """Build the density now, instead of at the first call."""
+        return self.circuit or self._through_pytensor
+
     def read_data(self) -> None:
         """Call this when the filters' data have changed."""
         if self.circuit is not None:
             self.circuit.read_data()
+        for other in self._exchanged.values():
+            other.read_data()
 
     def __call__(self, position: Floats) -> Point:
-        value, gradient = (self.circuit or self._through_pytensor)(position)
+        self.n_evaluations += 1
+        value, gradient = self.prepare()(position)
         if math.isfinite(value):
             return Point(position, value, gradient)
         return Point(position, -np.inf, np.zeros(len(position)))
@@ -162,12 +191,11 @@ class Objective:
 
     def diagnose(self, position: Floats) -> list[str]:
         """What the filters that can check their own accuracy have to complain of."""
-        findings = []
-        for node, (parameters, rows, _) in zip(self.nodes, self.filter_inputs(position)):
-            engine = node.op.filter._engine(node.op.model)
-            if hasattr(engine, "diagnose") and (finding := engine.diagnose(parameters, rows)):
-                findings.append(finding)
-        return findings
+        found = (
+            complaint(node.op.filter, node.op, parameters, rows)
+            for node, (parameters, rows, _) in zip(self.nodes, self.filter_inputs(position))
+        )
+        return [finding for finding in found if finding]
 
     def count_observations(self, position: Floats) -> int:
         """The periods in which a filter sees data, plus the values of other observed variables."""

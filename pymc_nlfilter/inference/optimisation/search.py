@@ -46,12 +46,29 @@ class Summit:
     def converged(self) -> bool:
         return not (self.is_unsettled | self.curvature.is_blocked).any()
 
+    @property
+    def is_proper(self) -> bool:
+        """Whether it is a maximum inside all bounds, from which the surface falls every way."""
+        return self.converged and self.root.shape[1] == len(self.point.position)
+
+    @property
+    def root(self) -> Floats:
+        """A root of the inverse curvature, (coordinates, directions that are curved)."""
+        spectrum = self.spectrum
+        is_curved = spectrum.values > spectrum.tolerance
+        return spectrum.directions[:, is_curved] / np.sqrt(spectrum.values[is_curved])
+
+
+def reach_of(is_transformed: np.ndarray) -> Floats:
+    """The longest step of an ascent in each coordinate."""
+    return np.where(is_transformed, _REACH, np.inf)
+
 
 def maximise(
     surface: Surface, start: Point, home: Floats, is_transformed: np.ndarray, max_iterations: int
 ) -> Summit:
     """Climb from `start`. `home` is a position well inside the bounds of all coordinates."""
-    reach = np.where(is_transformed, _REACH, np.inf)
+    reach = reach_of(is_transformed)
     curvature = measure(surface, start, is_transformed)
     inverse = curvature.spectrum(curvature.is_blocked).positive_inverse(_FIRST_FLOOR)
     point, iterations = start, 0

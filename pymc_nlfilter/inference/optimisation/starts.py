@@ -1,6 +1,6 @@
 """Where a search or a chain starts."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,16 @@ from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.filters.diagnosis import why_impossible
 from pymc_nlfilter.inference.fit import Fit
 from pymc_nlfilter.inference.optimisation.ascent import Point
+from pymc_nlfilter.inference.optimisation.estimate import climb
 from pymc_nlfilter.inference.optimisation.objective import Objective
+from pymc_nlfilter.inference.optimisation.search import Summit
 from pymc_nlfilter.inference.space import Space
+from pymc_nlfilter.progress import track
 
 # Random starts are tried at these distances in turn: in a transformed coordinate as they are, and
 # in any other relative to its size.
 _RADII = (1.0, 0.3, 2.0, 0.03, 5.0) * 12
+_RESCUES = 2
 
 
 def read_starts(start: Any, space: Space) -> list[Floats]:
@@ -27,12 +31,17 @@ def read_starts(start: Any, space: Space) -> list[Floats]:
     return [space.position(point) for point in points] or [space.home]
 
 
+def sizes_at(space: Space, centre: Floats) -> Floats:
+    """What a distance of 1 is in each coordinate, as long as no curvature is known."""
+    return np.where(space.is_transformed | (centre == 0), 1.0, np.abs(centre))
+
+
 def draw_start(
     objective: Objective, centre: Floats, rng: np.random.Generator, spread: float = 1.0
 ) -> Point:
     """A random point around `centre` at which the data are possible."""
     space = objective.space
-    size = spread * np.where(space.is_transformed | (centre == 0), 1.0, np.abs(centre))
+    size = spread * sizes_at(space, centre)
     for radius in _RADII:
         point = objective(centre + radius * size * rng.uniform(-1, 1, len(centre)))
         if point.is_possible:
@@ -45,3 +54,30 @@ def draw_start(
         f"{cause}{' ' * bool(cause)}"
         "Give start= values at which the data are possible."
     )
+
+
+def search(
+    objective: Objective,
+    starts: list[Floats],
+    restarts: int,
+    max_iterations: int,
+    rng: np.random.Generator,
+) -> list[Summit]:
+    """The summits from each of `starts`, and from `restarts` more around the first, best first."""
+
+    def first_points() -> Iterator[Point]:
+        for position in starts:
+            point = objective(position)
+            yield point if point.is_possible else draw_start(objective, position, rng)
+        for _ in range(restarts):
+            # Wide enough for a parameter to change its sign.
+            yield draw_start(objective, starts[0], rng, spread=2.0)
+
+    points = track(first_points(), "Fitting", len(starts) + restarts)
+    summits = [climb(objective, point, max_iterations) for point in points]
+    # A default start is often a special point, such as a scale of zero, and traps the search.
+    for _ in range(_RESCUES):
+        if not any(s.converged or s.iterations >= max_iterations for s in summits):
+            summits.append(climb(objective, draw_start(objective, starts[0], rng), max_iterations))
+    # Of two searches that end equally high, prefer the one that converged.
+    return sorted(summits, key=lambda s: s.point.value + 1e-4 * s.converged, reverse=True)
