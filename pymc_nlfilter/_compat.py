@@ -62,3 +62,22 @@ def inference_data(groups: dict[str, Any]) -> Any:
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
+
+
+def model_dataset(arrays: dict[str, Any], model: Any, sampler: Any = None) -> Any:
+    """A group of `pm.sample`'s result, with the model's coordinates if there is one.
+
+    Given the module of a `sampler`, the arrays are its draws, and start with chain and draw.
+    """
+    import pymc as pm
+    from pymc.backends import arviz as backend
+
+    coords, dims = ({}, {}) if model is None else backend.coords_and_dims_for_inferencedata(model)
+    library, leading = ("inference_library", "sample_dims")
+    if not IS_PYTENSOR_3:
+        library, leading = "library", "default_dims"
+    options = {library: sampler or pm} | ({} if sampler else {leading: []})
+    convert = (
+        backend.dict_to_dataset_drop_incompatible_coords if sampler else backend.dict_to_dataset
+    )
+    return convert(arrays, dims=dims, coords=coords, **options)

@@ -23,3 +23,10 @@ def require_sampler(name: str | None) -> None:
     """Refuse a `nuts_sampler` of `pm.sample` that is not installed."""
     if name in _SAMPLERS:
         _import(name, f"nuts_sampler={name!r}", _SAMPLERS[name])
+
+
+def nutpie_if_installed() -> Any:
+    try:
+        return importlib.import_module("nutpie")
+    except ModuleNotFoundError:
+        return None
