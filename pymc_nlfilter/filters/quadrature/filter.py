@@ -103,6 +103,9 @@ class Quadrature(Filter):
             return "a fixed grid is scaled by the initial sd, which is 0"
         return density_refusal(model)
 
+    def _is_exact(self, model: TracedModel) -> bool:
+        return not self._is_fixed
+
     def _advise(self, model: TracedModel) -> None:
         nodes = ancestry([model.observation.log_density, model.transition])
         if kinks := {node.op for node in nodes if node.op in _KINKS and node.depends >= POINT}:
