@@ -15,7 +15,7 @@ varexo e_tech e_spread e_gov e_invest e_policy e_cost e_wage;
 parameters
     sigma habit frisch adjustment utilisation alpha fixed_cost
     calvo_p calvo_w index_p index_w smoothing phi_infl phi_gap phi_speed
-    growth target impatience mean_hours
+    trend_growth target impatience mean_hours
     rho_tech rho_spread rho_gov rho_invest rho_policy rho_cost rho_wage
     hump_tech hump_gov gov_on_tech delta gov_share wage_elasticity;
 
@@ -28,14 +28,14 @@ alpha = 0.28;
 fixed_cost = 0.3;      // as a share of output
 calvo_p = 0.7; calvo_w = 0.65; index_p = 0.35; index_w = 0.5;
 smoothing = 0.75; phi_infl = 1.9; phi_gap = 0.12; phi_speed = 0.15;
-growth = 0.4; target = 0.7; impatience = 0.25; mean_hours = 0;   // percent, a quarter
+trend_growth = 0.4; target = 0.7; impatience = 0.25; mean_hours = 0;   // percent, a quarter
 rho_tech = 0.9; rho_spread = 0.7; rho_gov = 0.88; rho_invest = 0.6;
 rho_policy = 0.3; rho_cost = 0.5; rho_wage = 0.4;
 hump_tech = 0.25; hump_gov = 0.2; gov_on_tech = 0.3;
 delta = 0.025; gov_share = 0.2; wage_elasticity = 6;
 
 model(linear);
-# g = 1 + growth/100;
+# g = 1 + trend_growth/100;
 # gross_real = (1 + impatience/100)*g^sigma;
 # discount = g/gross_real;
 # survival = (1 - delta)/gross_real;
@@ -81,20 +81,21 @@ cost_push = rho_cost*cost_push(-1) + e_cost;
 wage_push = rho_wage*wage_push(-1) + e_wage;
 
 // Growth rates, hours and rates, in percent a quarter.
-output_obs = growth + y - y(-1);
-cons_obs = growth + c - c(-1);
-inv_obs = growth + i - i(-1);
-wage_obs = growth + w - w(-1);
+output_obs = trend_growth + y - y(-1);
+cons_obs = trend_growth + c - c(-1);
+inv_obs = trend_growth + i - i(-1);
+wage_obs = trend_growth + w - w(-1);
 hours_obs = mean_hours + n;
 infl_obs = target + infl;
 rate_obs = target + 100*(gross_real - 1) + rate;
 end;
 
 steady_state_model;
-output_obs = growth; cons_obs = growth; inv_obs = growth; wage_obs = growth;
+output_obs = trend_growth; cons_obs = trend_growth;
+inv_obs = trend_growth; wage_obs = trend_growth;
 hours_obs = mean_hours;
 infl_obs = target;
-rate_obs = target + 100*((1 + impatience/100)*(1 + growth/100)^sigma - 1);
+rate_obs = target + 100*((1 + impatience/100)*(1 + trend_growth/100)^sigma - 1);
 end;
 
 shocks;
@@ -126,7 +127,7 @@ smoothing, beta_pdf, 0.7, 0.1;
 phi_infl, normal_pdf, 1.8, 0.2;
 phi_gap, gamma_pdf, 0.12, 0.04;
 phi_speed, gamma_pdf, 0.12, 0.05;
-growth, normal_pdf, 0.45, 0.1;
+trend_growth, normal_pdf, 0.45, 0.1;
 target, gamma_pdf, 0.65, 0.15;
 impatience, gamma_pdf, 0.3, 0.1;
 mean_hours, normal_pdf, 0, 1;

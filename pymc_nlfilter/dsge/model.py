@@ -3,17 +3,19 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
-from pymc_nlfilter.compiler.program import ArrayFunction
 from pymc_nlfilter.dsge import parameters
+from pymc_nlfilter.dsge.estimation.command import estimation
+from pymc_nlfilter.dsge.estimation.options import unapplied
 from pymc_nlfilter.dsge.estimation.priors import priors
 from pymc_nlfilter.dsge.parameters import SteadyStateFunction
 from pymc_nlfilter.dsge.solution import Solution
 from pymc_nlfilter.dsge.solver import Solver
 from pymc_nlfilter.dsge.specification import Skipped, Specification
+from pymc_nlfilter.dsge.starts import Start
 from pymc_nlfilter.dsge.state_space import DSGEStateSpace
-from pymc_nlfilter.errors import ModelError
+from pymc_nlfilter.errors import ModelError, warn
 from pymc_nlfilter.statespace.functions import names_of
 from pymc_nlfilter.statespace.model import Model
 
@@ -22,6 +24,14 @@ def _checked_order(order: Any) -> int:
     if isinstance(order, bool) or not hasattr(order, "__index__") or order not in (1, 2, 3):
         raise ValueError(f"order must be 1, 2 or 3, not {order!r}.")
     return int(order)
+
+
+def _start(initial: Any) -> Any:
+    if not isinstance(initial, str):
+        return Start.STATIONARY if initial is None else initial
+    if initial != "diffuse":
+        raise ModelError(f'initial= must be "diffuse" or a distribution, not {initial!r}.')
+    return Start.DIFFUSE
 
 
 class DSGE:
@@ -51,6 +61,7 @@ class DSGE:
     observed: tuple[str, ...]
     long_names: Mapping[str, str]
     skipped: tuple[Skipped, ...]
+    _has_named_options = False
 
     def __init__(
         self, specification: Specification, steady_state: SteadyStateFunction | None = None
@@ -97,12 +108,30 @@ class DSGE:
             self._solvers[observed] = Solver(model, takes_start=self._steady_state is not None)
         return self._solvers[observed]
 
-    def solve(self, order: int = 1, params: Mapping[str, Any] | None = None) -> Solution:
+    def _warn_of_kinks(self) -> None:
+        if kinks := self._specification.kinks:
+            places = dict.fromkeys(f"`{kink.name}` ({kink.location.brief})" for kink in kinks)
+            warn(
+                f"Perturbation ignores the kink of {', '.join(list(places)[:5])}: it follows the "
+                "branch that holds at the steady state, however far the variables move. So a bound "
+                "never binds. If it matters, replace it by a smooth function."
+            )
+
+    def _name_unapplied_options(self, order: int) -> None:
+        if not self._has_named_options and (names := unapplied(self._specification, order)):
+            self._has_named_options = True
+            warn(
+                f"{self._specification.source} has options that state_space does not apply: "
+                f"{', '.join(names)}. To estimate the file as it stands, use estimation()."
+            )
+
+    def solve(self, order: int = 1, params: Any = None) -> Solution:
         """Solve the model by perturbation around its deterministic steady state.
 
         Args:
             order: 1, the default, 2 or 3.
-            params: Numbers by name, in place of the file's values. None by default.
+            params: Numbers by name, a `Fit` or a row of `fit_many`, in place of the file's values.
+                None by default.
 
         Raises:
             ModelError: There is no steady state, or no unique stable solution. It says why.
@@ -119,20 +148,14 @@ class DSGE:
             raise ModelError(
                 "solve takes numbers in params. For variables of a PyMC model, use state_space."
             )
-        if order not in solver.plans:
-            tape, policy = solver.record(order)
-            tape.finish()
-            calibrate = ArrayFunction(solver.inputs, solver.specification.calibration)
-            solver.plans[order] = tape, policy, calibrate
-        tape, policy, calibrate = solver.plans[order]
-        memory, column = tape.run(values), np.reshape(values, (-1, 1))
-        numbers = policy.map(lambda array: array.read(memory))
-        return Solution(self._specification, order, numbers, calibrate(column)[:, 0])
+        self._warn_of_kinks()
+        policy = solver.policy(order, values)
+        return Solution(self._specification, order, policy, solver.calibrated(values))
 
     def state_space(
         self,
         order: int = 1,
-        params: Mapping[str, Any] | None = None,
+        params: Any = None,
         *,
         observed: Sequence[str] | None = None,
         shock_dist: Any = None,
@@ -142,6 +165,7 @@ class DSGE:
 
         Results label every variable, in levels, and every shock, in its own units, as a state.
         Parameters without a steady state or a unique stable solution have a likelihood of -inf.
+        The options of the file's `estimation` command are not applied.
 
         Args:
             order: 1, the default, 2 or 3.
@@ -152,8 +176,9 @@ class DSGE:
             shock_dist: The distribution of each standardised shock, of mean 0 and variance 1.
                 By default it is the standard normal.
             initial: A `pm.Normal.dist` or `pm.MvNormal.dist` for the lagged states that enter the
-                first period: the levels of `predetermined`. By default the start has the mean and
-                covariance of the stationary distribution, which a unit root rules out.
+                first period: the levels of `predetermined`. Or, at order 1, `"diffuse"`: no prior
+                on the unit roots. By default the start has the mean and covariance of the
+                stationary distribution, which rules out a unit root in an observed variable.
 
         Returns:
             A model with `states`, `shocks` and `simulate`, like a `StateSpace`.
@@ -175,7 +200,43 @@ class DSGE:
         parameters.require_known(names, self.variables, "observed", "variable")
         solver = self._solver(names)
         values = parameters.resolve(solver, params, self._steady_state)
-        return DSGEStateSpace(solver, order, values, shock_dist, initial)
+        self._warn_of_kinks()
+        self._name_unapplied_options(order)
+        return DSGEStateSpace(solver, order, values, shock_dist, _start(initial))
+
+    def estimation(
+        self, filter: Any, data: Any = None, *, params: Any = None, **options: Any
+    ) -> tuple[Model, pd.DataFrame]:
+        """Do what the file's `estimation` command says, up to the sampling.
+
+        It adds the priors to the enclosing `pm.Model`, and the potential "likelihood". Whatever in
+        the file would change the posterior is either applied or refused by name.
+
+        Args:
+            filter: The filter, such as `nlf.Kalman()`.
+            data: A table with a column for each of `varobs`, in place of the file's `datafile`.
+                The options apply to it too. None by default.
+            params: Numbers or scalar PyMC variables by name, in place of the file's values and
+                priors. None by default.
+            **options: Options under Dynare's names, in place of the file's: `first_obs=71`,
+                `order=2`, `loglinear=False`. None restores Dynare's default.
+
+        Returns:
+            The state space, and the data as it takes them: selected, logged and demeaned as the
+            options say, with the `presample` periods.
+
+        Examples:
+            >>> model = nlf.dsge.parse_mod(
+            ...     "var x; varexo e; parameters rho; model; x = rho*x(-1) + e; end; varobs x;"
+            ...     "estimated_params; rho, beta_pdf, 0.5, 0.2; stderr e, gamma_pdf, 1, 0.5; end;"
+            ...     "estimation(first_obs=2, prefilter=1);")
+            >>> with pm.Model():
+            ...     ssm, y = model.estimation(nlf.Kalman(), [9.0, 1.0, 2.0, 6.0])
+            >>> y["x"].tolist()
+            [-2.0, -1.0, 3.0]
+        """
+        self._warn_of_kinks()
+        return estimation(self._specification, self._steady_state, filter, data, params, options)
 
     def priors(self) -> dict[str, Any]:
         """The priors of `estimated_params`, as variables of the enclosing `pm.Model`, by name.

@@ -28,7 +28,8 @@ from pymc_nlfilter.dsge.perturbation import Policy
 Blocks = dict[str, Array]
 NOT_STATIONARY = (
     "The solution has a unit root, so it has no stationary distribution to start from. "
-    "Give the distribution of the lagged states with initial=."
+    'At order 1, use initial="diffuse", which is diffuse_filter in an estimation. Or give the '
+    "distribution of the lagged states with initial=."
 )
 
 

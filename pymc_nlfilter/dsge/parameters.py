@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pytensor.graph.basic import Constant, Variable
 
 from pymc_nlfilter.dsge.reader.declarations import suggestion
@@ -72,6 +73,41 @@ def _scalars(given: Any, what: str) -> dict[str, Any]:
     return scalars
 
 
+def _estimates(params: Any) -> dict[str, Any] | None:
+    """The estimates in a `Fit` or a row of `fit_many`; None if `params` is neither."""
+    if isinstance(params, pd.DataFrame) and len(params) == 1:
+        params = params.iloc[0]
+    if not isinstance(params, pd.Series):
+        return dict(params.params) if hasattr(params, "converged") else None
+    if not {"converged", "loglik"} <= set(params.index):
+        return None
+    if pd.isna(params["loglik"]):
+        raise ModelError(f"params is the row of a fit that failed. {params.get('reason', '')}")
+    return {name: value for name, value in params.items() if f"{name}_se" in params}
+
+
+def by_name(params: Any, model: Specification) -> dict[str, Any]:
+    """The user's `params` as numbers and scalar tensors. A fit may hold other variables too."""
+    if (estimates := _estimates(params)) is not None:
+        # A nested PyMC model puts its own name in front.
+        names = {name: name.rpartition("::")[2] for name in estimates}
+        params = {new: estimates[old] for old, new in names.items() if new in model.parameters}
+        others = ", ".join(old for old, new in names.items() if new not in params)
+        message = (
+            f"params is a fit of {others}, by which names {model.source} has no parameter. If they "
+            "set one, name the variable, or a pm.Deterministic, after it, or pass a dict."
+        )
+        if not params or len(set(names.values())) < len(names):
+            raise ModelError(
+                message if others else "params is a fit of several models: use a dict."
+            )
+        if others:
+            warn(message)
+    given = _scalars({} if params is None else params, "params")
+    require_known(given, model.parameters, "params", "parameter")
+    return given
+
+
 def _call(function: SteadyStateFunction, values: dict[str, Any], model: Specification) -> Any:
     """What a stand-in for a steady-state file returns, as tensors if it can compute with them."""
     known = (*model.variables[: model.declared], *model.parameters)
@@ -120,13 +156,11 @@ def _warn_of_traps(solver: Solver, given: dict[str, Any], computed: Any) -> None
 def resolve(solver: Solver, params: Any, function: SteadyStateFunction | None) -> list[Any]:
     """A value for each of `solver.inputs`. A parameter that nothing uses may be NaN."""
     model = solver.specification
-    given = _scalars({} if params is None else params, "params")
-    require_known(given, model.parameters, "params", "parameter")
+    given = by_name(params, model)
     values = dict(zip(model.parameters, model.values.tolist())) | given
     computed = {} if function is None else _call(function, values, model)
     values |= {name: value for name, value in computed.items() if name in values}
-    used = [name for name, is_used in zip(model.parameters, solver.is_used) if is_used]
-    unset = [name for name in used if name not in given and name not in computed]
+    unset = [name for name in solver.required if name not in given and name not in computed]
     if missing := [name for name in unset if math.isnan(values[name])]:
         raise ModelError(
             f"{model.source} gives no value to {', '.join(missing)}. Assign one there, or pass it "

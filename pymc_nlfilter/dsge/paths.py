@@ -1,13 +1,42 @@
 """Paths of a pruned solution whose coefficients are numbers: realised, and expected."""
 
+import functools
+from dataclasses import replace
+
 import numpy as np
 import scipy.linalg
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.dsge.perturbation import Policy
+from pymc_nlfilter.errors import ModelError, require_count
 from pymc_nlfilter.kernels.stein import accumulate
 
 _PERIODS_AT_ONCE = 1024
+_UNIT_ROOT_ABOVE = 1 - 1e-7
+
+
+def without_trends(policy: Policy) -> tuple[Policy, np.ndarray]:
+    """The policy on the stationary directions of the states, and the rows that it gets wrong."""
+    n, m = len(policy.states), policy.first.shape[1]
+    _, basis, n_trends = scipy.linalg.schur(
+        policy.first[policy.states, :n], sort=lambda re, im: np.hypot(re, im) > _UNIT_ROOT_ABOVE
+    )
+    has_trend = np.zeros(len(policy.first), dtype=bool)
+    if not n_trends:
+        return policy, has_trend
+    keep = scipy.linalg.block_diag(basis[:, n_trends:] @ basis[:, n_trends:].T, np.eye(m - n))
+    projected = {}
+    for name, tensor in policy.slopes().items():
+        kept = functools.reduce(
+            lambda t, _: np.tensordot(t, keep, (1, 0)), tensor.shape[1:], tensor
+        )
+        lost, size = (np.reshape(t, (len(t), -1)) for t in (tensor - kept, tensor))
+        scale = np.abs(np.hstack([size, policy.first])).max(axis=1)
+        has_trend |= np.abs(lost).max(axis=1) > 1e-8 * scale
+        # A trend that bends the stationary directions reaches every variable through them.
+        has_trend |= np.abs(keep[:n, :n] @ lost[policy.states]).max() > 1e-8 * scale.max()
+        projected[name] = kept
+    return replace(policy, **projected), has_trend
 
 
 def _apply(tensor: Floats, *factors: Floats) -> Floats:
@@ -24,19 +53,22 @@ def _apply(tensor: Floats, *factors: Floats) -> Floats:
     return result
 
 
-def realised(policy: Policy, shocks: Floats) -> Floats:
-    """Levels, (periods, rows), when `shocks` in their own units hit the steady state."""
+def realised(policy: Policy, shocks: Floats, start: Floats | float = 0.0) -> Floats:
+    """Levels, (periods, rows), under `shocks` in their own units.
+
+    Before, the states' first part is `start`, and their other parts are zero.
+    """
     n_states = len(policy.states)
     carry = policy.first[:, :n_states]
 
-    def propagate(forcing: Floats) -> tuple[Floats, Floats]:
+    def propagate(forcing: Floats, before: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """One part of every variable, and the same part of the lagged states."""
         lagged = np.zeros((len(forcing), n_states))
-        lagged[1:] = forcing[:-1, policy.states]
+        lagged[0], lagged[1:] = before, forcing[:-1, policy.states]
         accumulate(np.ascontiguousarray(carry[policy.states]), lagged)
         return forcing + lagged @ carry.T, lagged
 
-    levels, lagged = propagate(shocks @ policy.first[:, n_states:].T)
+    levels, lagged = propagate(shocks @ policy.first[:, n_states:].T, start)
     z = np.hstack([lagged, shocks])
     if policy.order > 1:
         part, lagged = propagate(_apply(policy.second, z, z) + policy.risk)
@@ -85,3 +117,24 @@ def expected(policy: Policy, impulse: Floats, periods: int, cov: Floats, second:
             second = part[states]
         mean, cov = np.append(motion @ mean, np.zeros_like(impulse)), motion @ z_cov @ motion.T
     return path
+
+
+def responses(policy: Policy, periods: int, size: float, start: str) -> Floats:
+    """`Solution.impulse_responses` as (shocks, periods, rows)."""
+    require_count("periods", periods)
+    if start not in ("stationary", "steady_state"):
+        raise ValueError(f'start must be "stationary" or "steady_state", not {start!r}.')
+    if np.ndim(size) or not np.isfinite(size):
+        raise ValueError(f"size must be one number of standard deviations, not {size!r}.")
+    n = len(policy.states)
+    moments = np.zeros((n, n)), np.zeros(n)
+    if start == "stationary" and policy.order > 2 and n:
+        if without_trends(policy)[1].any():
+            raise ModelError(
+                "The solution has a unit root, and so no stationary distribution to start from. "
+                'Use start="steady_state".'
+            )
+        moments = stationary_start(policy)
+    baseline = expected(policy, np.zeros(len(policy.loadings)), periods, *moments)
+    paths = [expected(policy, impulse, periods, *moments) for impulse in size * policy.loadings.T]
+    return np.reshape(paths, (-1, *baseline.shape)) - baseline

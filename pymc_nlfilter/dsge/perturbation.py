@@ -60,6 +60,11 @@ class Policy:
     def order(self) -> int:
         return 1 + (self.second is not None) + (self.third is not None)
 
+    def slopes(self) -> dict[str, Any]:
+        """The tensors that multiply z, by name."""
+        tensors = {name: getattr(self, name) for name in ("first", "second", "third", "risk_slope")}
+        return {name: tensor for name, tensor in tensors.items() if tensor is not None}
+
     def map(self, function: Any) -> "Policy":
         """The policy with `function` applied to each array of numbers."""
         arrays = {k: v for k, v in vars(self).items() if k != "states" and v is not None}
@@ -71,7 +76,7 @@ def permutations(monomial: tuple[int, ...]) -> int:
     return len(set(itertools.permutations(monomial)))
 
 
-def _why_unsolved(status: float, moduli: Floats, n_forward: int) -> str:
+def _why_unsolved(status: float, moduli: Floats, n_forward: int, border: float) -> str:
     if status == saddle_path.SINGULAR:
         return _SINGULAR
     if status == saddle_path.NO_CONVERGENCE:
@@ -82,14 +87,16 @@ def _why_unsolved(status: float, moduli: Floats, n_forward: int) -> str:
             "condition fails. One part of the model is explosive, and another indeterminate."
         )
     unstable = int((moduli >= saddle_path.STABLE_BELOW).sum())
+    moduli = moduli * border / saddle_path.STABLE_BELOW
+    limit = "1" if border == saddle_path.STABLE_BELOW else f"{border:.10g} (qz_criterium)"
     verdict = (
         "The solution is indeterminate" if unstable < n_forward else "There is no stable solution"
     )
     nearest = np.sort(moduli[np.argsort(np.abs(moduli - 1))[:3]])
     return (
         f"{verdict} at these parameters. The Blanchard-Kahn conditions ask for as many eigenvalues "
-        f"above 1 in modulus as forward-looking variables ({n_forward}), but there are {unstable}. "
-        f"Those nearest to 1 are {', '.join(f'{modulus:.6g}' for modulus in nearest)}."
+        f"above {limit} in modulus as forward-looking variables ({n_forward}), but there are "
+        f"{unstable}. Those nearest to 1 are {', '.join(f'{x:.6g}' for x in nearest)}."
     )
 
 
@@ -103,7 +110,7 @@ def _symmetric(tensor: Array) -> Array:
 class _Recursion:
     """The first-order solution, and the linear equation that it leaves for higher orders."""
 
-    def __init__(self, jacobian: Array, structure: Structure) -> None:
+    def __init__(self, jacobian: Array, structure: Structure, border: float) -> None:
         self.tape, self.states, self.forward = jacobian.tape, structure.states, structure.forward
         n, n_states, n_forward = len(jacobian), len(self.states), len(self.forward)
         self._leading, self._current = jacobian[:, :n_forward], jacobian[:, n_forward:][:, :n]
@@ -111,7 +118,7 @@ class _Recursion:
         lagged = given[:, :n_states]
 
         # One Newton step refines what QZ found, and has the implicit function's derivative.
-        rough = self._stable_rule(lagged)
+        rough = self._stable_rule(lagged, border)
         response = self._solver(rough) @ concatenate([lagged, self._leading], axis=1)
         matrices = response[self.forward, n_states:], response[self.states, :n_states].T
         step = self.tape.stein(response[self.forward, :n_states] - rough, matrices, _NO_GAP)
@@ -121,7 +128,8 @@ class _Recursion:
         self.feedback = self.solver @ self._leading
         self.motion = 1 * self.first[self.states]
 
-    def _stable_rule(self, lagged: Array) -> Array:
+    def _stable_rule(self, lagged: Array, border: float) -> Array:
+        """The forward-looking variables in the states, if roots below `border` are stable."""
         states, forward, n = self.states, self.forward, len(lagged)
         static = np.setdiff1d(np.arange(n), np.union1d(states, forward))
         is_mixed = np.isin(forward, states)
@@ -133,9 +141,15 @@ class _Recursion:
         between = np.zeros((len(mixed), len(forward) + len(states)))
         ties = [unit[mixed][:, static], unit[mixed][:, states], between, -unit[mixed][:, forward]]
         blocks = concatenate([equations, self.tape.constant(np.hstack(ties))])
+        if border != saddle_path.STABLE_BELOW:
+            # Scaling the later date scales every root, and leaves the rule as it is.
+            factors = np.ones(blocks.shape[1])
+            factors[len(static) : len(blocks)] = border / saddle_path.STABLE_BELOW
+            blocks *= self.tape.constant(factors)
 
         def explain(memory: Floats) -> str:
-            return _why_unsolved(float(status.read(memory)), moduli.read(memory), len(forward))
+            found = float(status.read(memory)), moduli.read(memory)
+            return _why_unsolved(*found, len(forward), border)
 
         status, moduli, rule = self.tape.saddle_path(blocks, len(states), explain)
         return rule
@@ -157,10 +171,18 @@ class _Recursion:
 
 
 def perturb(
-    series: Expansion, structure: Structure, steady: Array, loadings: Array, order: int
+    series: Expansion,
+    structure: Structure,
+    steady: Array,
+    loadings: Array,
+    order: int,
+    border: float,
 ) -> Policy:
-    """The policy, from an expansion on a tape in the leads, current values, lags and shocks."""
-    linear = _Recursion(series.by_variable, structure)
+    """The policy, from an expansion on a tape in the leads, current values, lags and shocks.
+
+    Roots below `border` in modulus count as stable.
+    """
+    linear = _Recursion(series.by_variable, structure, border)
     tape, first, motion, feedback = linear.tape, linear.first, linear.motion, linear.feedback
     states, forward = structure.states, structure.forward
     (n, m), n_states, n_shocks = first.shape, len(states), len(loadings)

@@ -1,13 +1,10 @@
 """`Solution`: a model solved at one set of parameters."""
 
-import functools
 import itertools
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-import scipy.linalg
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.tape import Tape
@@ -17,33 +14,6 @@ from pymc_nlfilter.dsge.perturbation import Policy, permutations
 from pymc_nlfilter.dsge.specification import Specification
 from pymc_nlfilter.errors import DataError, ModelError, require_count
 from pymc_nlfilter.statespace.data import observations
-
-_UNIT_ROOT_ABOVE = 1 - 1e-7
-
-
-def _without_trends(policy: Policy) -> tuple[Policy, np.ndarray]:
-    """The policy on the stationary directions of the states, and the rows that it gets wrong."""
-    n, m = len(policy.states), policy.first.shape[1]
-    _, basis, n_trends = scipy.linalg.schur(
-        policy.first[policy.states, :n], sort=lambda re, im: np.hypot(re, im) > _UNIT_ROOT_ABOVE
-    )
-    has_trend = np.zeros(len(policy.first), dtype=bool)
-    if not n_trends:
-        return policy, has_trend
-    keep = scipy.linalg.block_diag(basis[:, n_trends:] @ basis[:, n_trends:].T, np.eye(m - n))
-    projected = {}
-    for name in ("first", "second", "third", "risk_slope"):
-        if (tensor := getattr(policy, name)) is not None:
-            kept = functools.reduce(
-                lambda t, _: np.tensordot(t, keep, (1, 0)), tensor.shape[1:], tensor
-            )
-            lost, size = (np.reshape(t, (len(t), -1)) for t in (tensor - kept, tensor))
-            scale = np.abs(np.hstack([size, policy.first])).max(axis=1)
-            has_trend |= np.abs(lost).max(axis=1) > 1e-8 * scale
-            # A trend that bends the stationary directions reaches every variable through them.
-            has_trend |= np.abs(keep[:n, :n] @ lost[policy.states]).max() > 1e-8 * scale.max()
-            projected[name] = kept
-    return replace(policy, **projected), has_trend
 
 
 class Solution:
@@ -101,33 +71,59 @@ class Solution:
                 rows[label] = permutations(term) * tensor[:, *term]
         return self._frame(list(rows.values()), list(rows))
 
-    def simulate(self, shocks: Any, *, random_seed: Any = None) -> pd.DataFrame:
+    def simulate(
+        self,
+        shocks: Any,
+        *,
+        units: Literal["sd", "own"] = "sd",
+        initial: Any = None,
+        random_seed: Any = None,
+    ) -> pd.DataFrame:
         """The pruned path of every variable, in levels, (periods, variables).
 
         Args:
-            shocks: (periods, shocks), each in its own standard deviations; row 0 hits the
-                deterministic steady state. Named columns are matched by name, and the index is
-                kept. Or a number of periods, for which the model's Gaussian shocks are drawn.
+            shocks: (periods, shocks). Named columns are matched by name, and the index is kept.
+                Or a number of periods, for which the model's Gaussian shocks are drawn.
+            units: `"sd"`, the default, takes each shock in its own standard deviations. `"own"`
+                takes it as it enters the equations, which is how `smooth` gives it.
+            initial: The levels of `DSGE.predetermined` in the period before row 0, as a dict or
+                Series that may hold more. By default, the deterministic steady state.
             random_seed: A seed or a NumPy generator, for drawn shocks. None by default.
 
         Examples:
             >>> model = nlf.dsge.parse_mod("var x; varexo e; model; x = 0.5*x(-1) + e; end;")
-            >>> model.solve(params={"stderr_e": 2}).simulate([1, 0, 0])["x"].tolist()
+            >>> solution = model.solve(params={"stderr_e": 2})
+            >>> solution.simulate([1, 0, 0])["x"].tolist()
             [2.0, 1.0, 0.5]
+            >>> solution.simulate([1, 0, 0], units="own", initial={"x": 6})["x"].tolist()
+            [4.0, 2.0, 1.0]
         """
-        loadings = self._policy.loadings
+        if units not in ("sd", "own"):
+            raise ValueError(f'units must be "sd" or "own", not {units!r}.')
+        loadings, start = self._policy.loadings, 0.0 if initial is None else self._start(initial)
         if not hasattr(shocks, "__len__"):
             require_count("shocks, as a number of periods,", shocks)
             draws = np.random.default_rng(random_seed).standard_normal((shocks, len(loadings)))
-            return self._frame(paths.realised(self._policy, draws @ loadings.T), None)
+            return self._frame(paths.realised(self._policy, draws @ loadings.T, start), None)
         table = observations.read(shocks, "shocks", self._shocks)
         if table.values.shape[1] != len(loadings) or np.isnan(table.values).any():
             raise DataError(
                 f"shocks must have a row for each period and a column for each of "
                 f"{', '.join(self._shocks)}, with no gaps. Its shape is {table.values.shape}."
             )
-        scaled = table.values * np.linalg.norm(loadings, axis=1)
-        return self._frame(paths.realised(self._policy, scaled), table.index)
+        scaled = table.values * (np.linalg.norm(loadings, axis=1) if units == "sd" else 1)
+        return self._frame(paths.realised(self._policy, scaled, start), table.index)
+
+    def _start(self, initial: Any) -> Floats:
+        """How far the levels `initial` put the states from their steady state."""
+        states = self._policy.states
+        names = [name.removesuffix("(-1)") for name in self._arguments[: len(states)]]
+        levels = initial.to_series() if hasattr(initial, "to_series") else initial
+        if not hasattr(levels, "keys"):
+            raise DataError(f"initial must be a dict or Series by name, not {initial!r}.")
+        if missing := [name for name in names if not np.isfinite(levels.get(name, np.nan))]:
+            raise DataError(f"initial needs a number for {', '.join(missing)}.")
+        return np.array([levels[name] for name in names], dtype=float) - self._policy.steady[states]
 
     def impulse_responses(
         self,
@@ -156,32 +152,15 @@ class Solution:
             >>> model.solve(params={"stderr_e": 2}).impulse_responses(3)["e"]["x"].tolist()
             [2.0, 1.0, 0.5]
         """
-        require_count("periods", periods)
-        if start not in ("stationary", "steady_state"):
-            raise ValueError(f'start must be "stationary" or "steady_state", not {start!r}.')
-        if np.ndim(size) or not np.isfinite(size):
-            raise ValueError(f"size must be one number of standard deviations, not {size!r}.")
+        by_shock = paths.responses(self._policy, periods, size, start)
         if not self._shocks:
             raise ModelError(f"{self._source} has no shocks to respond to. Declare one in varexo.")
-        policy, n = self._policy, len(self._policy.states)
-        moments = np.zeros((n, n)), np.zeros(n)
-        if start == "stationary" and policy.order > 2 and n:
-            if _without_trends(policy)[1].any():
-                raise ModelError(
-                    "The solution has a unit root, and so no stationary distribution to start "
-                    'from. Use start="steady_state".'
-                )
-            moments = paths.stationary_start(policy)
-        baseline = paths.expected(policy, np.zeros(len(self._shocks)), periods, *moments)
-        responses = {
-            name: self._frame(paths.expected(policy, impulse, periods, *moments) - baseline, None)
-            for name, impulse in zip(self._shocks, size * policy.loadings.T)
-        }
+        responses = {name: self._frame(path, None) for name, path in zip(self._shocks, by_shock)}
         return pd.concat(responses, axis=1, names=["shock", "variable"]).rename_axis("period")
 
     def _moments(self, lags: int) -> tuple[Floats, Floats]:
         """The mean, and the autocovariances from lag 0. A variable with a unit root has NaN."""
-        policy, has_trend = _without_trends(self._policy)
+        policy, has_trend = paths.without_trends(self._policy)
         tape, n = Tape(), len(self._variables)
         system = Stationary(policy.map(lambda values: 1 * tape.constant(values)))
         mean, weights = system.of(range(n), [(1, 2, 3)] * n)

@@ -7,11 +7,13 @@ import numpy as np
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.arrays import Array
+from pymc_nlfilter.compiler.program import ArrayFunction
 from pymc_nlfilter.compiler.tape import Tape
 from pymc_nlfilter.dsge import steady_state
+from pymc_nlfilter.dsge.conventions import Conventions, in_logarithms
 from pymc_nlfilter.dsge.expansion import Expansion, expand
 from pymc_nlfilter.dsge.perturbation import Policy, perturb
-from pymc_nlfilter.dsge.specification import Specification
+from pymc_nlfilter.dsge.specification import Specification, needed_symbols
 from pymc_nlfilter.dsge.structure import Structure
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.tracing import matrices
@@ -53,10 +55,17 @@ class Solver:
     """What all tapes of one model share.
 
     A tape's `inputs` are the parameters and, if a Python function supplies it, the start of the
-    search for a steady state. `specification` has the calibration substituted.
+    search for a steady state. `specification` and `conventions` have the calibration substituted.
     """
 
-    def __init__(self, specification: Specification, takes_start: bool) -> None:
+    conventions = Conventions()
+
+    def __init__(
+        self,
+        specification: Specification,
+        takes_start: bool,
+        conventions: Conventions = conventions,
+    ) -> None:
         parameters = specification.symbols.parameters
         self.inputs = parameters
         self._start = as_exprs(specification.guess[: specification.declared])
@@ -69,22 +78,46 @@ class Solver:
             name: substitute(getattr(specification, name), calibration) for name in _CALIBRATED
         }
         self.specification = replace(specification, **fields)
+        trends, levels = (
+            dict(zip(formulas, substitute(list(formulas.values()), calibration)))
+            for formulas in (conventions.trends, conventions.levels)
+        )
+        self.conventions = replace(conventions, trends=trends, levels=levels)
         self.structure = Structure(self.specification)
-        closed_form = () if specification.steady_state is None else specification.steady_state
-        found = symbols_in([*fields.values(), closed_form])
+        found = symbols_in(self._formulas)
         self.is_used = np.array([parameter in found for parameter in parameters], dtype=bool)
         self._expansions: dict[int, Expansion] = {}
         # Finished tapes, by what they are for.
         self.plans: dict[Any, Any] = {}
 
+    @property
+    def _formulas(self) -> list[Any]:
+        """All that is computed from the parameters."""
+        model, conventions = self.specification, self.conventions
+        extras = [*conventions.trends.values(), *conventions.levels.values()]
+        return [*(getattr(model, x) for x in _CALIBRATED), model.steady_state_expressions, extras]
+
+    @property
+    def required(self) -> list[str]:
+        """The parameters that must have a value. A steady-state file's `if` may not need others."""
+        model, needed = self.specification, needed_symbols(self._formulas)
+        return [name for name, p in zip(model.parameters, model.symbols.parameters) if p in needed]
+
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_expansions": {}, "plans": {}}
 
-    def record(self, order: int, more_inputs: Any = ()) -> tuple[Tape, Policy]:
+    @property
+    def observed_rows(self) -> list[int]:
+        model = self.specification
+        return [model.variables.index(name) for name in model.observed]
+
+    def record(
+        self, order: int, more_inputs: Any = (), is_stationary: bool = False
+    ) -> tuple[Tape, Policy]:
         """An unfinished tape that computes the policy. A linear model's is of order 1."""
         model, order = self.specification, 1 if self.structure.is_linear else order
         self._require_room(order)
-        tape = Tape([self.inputs, more_inputs])
+        tape = steady_state.ModelTape([self.inputs, more_inputs], model)
         if model.steady_state is None:
             steady = steady_state.search(tape, model, self._start, self.structure.states)
         else:
@@ -103,7 +136,31 @@ class Solver:
         tables = [getattr(series, name) for name in Expansion.TABLES]
         arrays = tape.evaluate(tables, explain, model.symbols.current, steady)
         on_tape: dict[str, Any] = dict(zip(Expansion.TABLES, arrays))
-        return tape, perturb(replace(series, **on_tape), self.structure, steady, loadings, order)
+        series, conventions = replace(series, **on_tape), self.conventions
+        border = conventions.stationary_below if is_stationary else conventions.stable_below
+        policy = perturb(series, self.structure, steady, loadings, order, border)
+        return tape, in_logarithms(policy, model) if conventions.in_logs else policy
+
+    def policy(self, order: int, values: Any) -> Policy:
+        """The policy in numbers, for values of the `inputs`. A `ModelError` says why not."""
+        if order not in self.plans:
+            tape, policy = self.record(order)
+            tape.finish()
+            self.plans[order] = tape, policy
+        tape, policy = self.plans[order]
+        memory = tape.run(values)
+        return policy.map(lambda array: array.read(memory))
+
+    def calibrated(self, values: Any) -> Floats:
+        """Every parameter after `steady_state_model` has run."""
+        if "calibration" not in self.plans:
+            tape = steady_state.ModelTape(self.inputs, self.specification)
+            tape.finish()
+            function = ArrayFunction([self.inputs, tape.unknowns], self.specification.calibration)
+            self.plans["calibration"] = tape, function
+        tape, function = self.plans["calibration"]
+        solved = tape.solved.read(tape.run(values)) if len(tape.unknowns) else []
+        return function(np.append(values, solved)[:, None])[:, 0]
 
     def _expansion(self, order: int) -> Expansion:
         if order not in self._expansions:

@@ -3,20 +3,21 @@
 The state holds the first, second and third part of each predetermined variable that matters to the
 data, as far as it has them. After those comes the sum of the parts of each other observed variable,
 so the observation is linear. The system for results ends instead with every variable and shock.
+If there are trends in the observations, a clock comes last.
 """
 
 import functools
 import operator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from pymc_nlfilter.compiler.arrays import Array
 from pymc_nlfilter.compiler.tape import Tape
-from pymc_nlfilter.dsge.moments import AfterStart, Moments, Stationary
 from pymc_nlfilter.dsge.perturbation import Policy, permutations
 from pymc_nlfilter.dsge.solver import Solver, record_loadings
+from pymc_nlfilter.dsge.starts import Slot, Start, first_state
 from pymc_nlfilter.dsge.structure import Structure
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.statespace.traced import Hidden
@@ -38,19 +39,12 @@ _MOST_TERMS = 60_000
 _CHAIN = 8
 
 
-class _Slot(NamedTuple):
-    """An element of the state: the sum of some `parts` of one of the policy's rows."""
-
-    row: int
-    parts: tuple[int, ...]
-    is_level: bool = False
-
-
 @dataclass(frozen=True, eq=False)
 class System:
     """Expressions in the state, the shocks, and `n_results` parameters: the results of `tape`."""
 
     tape: Tape
+    policy: Policy
     n_results: int
     states: tuple[str, ...]
     transition: Exprs
@@ -58,6 +52,7 @@ class System:
     initial_cov: Exprs
     observed_mean: Exprs
     error_loadings: Exprs
+    diffuse_cov: Exprs | None
 
 
 class _Results:
@@ -79,14 +74,14 @@ class _Transition:
     """Each slot's next value. All slots share their monomials."""
 
     def __init__(
-        self, policy: Policy, structure: Structure, slots: list[_Slot], results: _Results
+        self, policy: Policy, structure: Structure, slots: list[Slot], results: _Results
     ) -> None:
         self._policy, self._structure, self._results = policy, structure, results
         x = dict(zip(slots, symbols("x", len(slots))))
         self._shocks = matmul(results(policy.loadings), symbols("w", len(policy.loadings)))
         # Each part of z. Shocks have only a first.
         self._z = {
-            part: [x.get(_Slot(state, (part,)), ZERO) for state in policy.states]
+            part: [x.get(Slot(state, (part,)), ZERO) for state in policy.states]
             + [shock if part == 1 else ZERO for shock in self._shocks]
             for part in (1, 2, 3)
         }
@@ -99,7 +94,7 @@ class _Transition:
         mixed = first[i] * second[j] + first[j] * second[i] if 3 in parts else ZERO
         return mixed + (self._product(term) if 2 in parts else ZERO)
 
-    def __call__(self, slot: _Slot) -> Expr:
+    def __call__(self, slot: Slot) -> Expr:
         (row, parts, is_level), policy, structure = slot, self._policy, self._structure
         if row >= len(structure.support):
             return self._shocks[row - len(structure.support)]
@@ -122,28 +117,26 @@ class _Transition:
         return total(sum(products[start : start + _CHAIN], ZERO) for start in starts)
 
 
-def _slots(solver: Solver, order: int, observed: list[int], for_results: bool) -> list[_Slot]:
+def _slots(solver: Solver, order: int, observed: list[int], for_results: bool) -> list[Slot]:
     model, structure = solver.specification, solver.structure
 
     def parts_of(row: int) -> tuple[int, ...]:
         return tuple(range(1, order + 1 if structure.has_higher_parts[row] else 2))
 
-    def by_part(rows: Any) -> list[_Slot]:
-        return [_Slot(row, (k,)) for k in (1, 2, 3) for row in rows if k in parts_of(row)]
+    def by_part(rows: Any) -> list[Slot]:
+        return [Slot(row, (k,)) for k in (1, 2, 3) for row in rows if k in parts_of(row)]
 
     needed = structure.states_behind(observed)
     if not for_results:
-        return by_part(needed) + [
-            _Slot(row, parts_of(row)) for row in observed if row not in needed
-        ]
+        return by_part(needed) + [Slot(row, parts_of(row)) for row in observed if row not in needed]
     # Further states come later, where they do not change a filter's Cholesky factor of the others.
     further = [row for row in structure.states if row not in needed]
-    variables = [_Slot(row, parts_of(row), True) for row in range(model.declared)]
-    shocks = [_Slot(len(model.variables) + i, (1,), True) for i in range(len(model.shocks))]
+    variables = [Slot(row, parts_of(row), True) for row in range(model.declared)]
+    shocks = [Slot(len(model.variables) + i, (1,), True) for i in range(len(model.shocks))]
     return by_part(needed) + by_part(further) + variables + shocks
 
 
-def _require_room(structure: Structure, slots: list[_Slot], order: int) -> None:
+def _require_room(structure: Structure, slots: list[Slot], order: int) -> None:
     rows = [slot.row for slot in slots if slot.row < len(structure.support) and order in slot.parts]
     count = sum(len(structure.monomials(row, order)) for row in rows)
     if order > 1 and count > _MOST_TERMS:
@@ -153,47 +146,80 @@ def _require_room(structure: Structure, slots: list[_Slot], order: int) -> None:
         )
 
 
-def build_system(solver: Solver, order: int, has_start: bool, for_results: bool) -> System:
-    """With `has_start`, the tape's inputs end with the lagged states' mean and covariance."""
-    model, structure = solver.specification, solver.structure
+def _with_clock(system: System, slopes: Exprs, first_time: float, places: list[int]) -> System:
+    """The system with a last state that counts the periods, and trends that follow it.
+
+    They are added to the states at `places` or, if there are none, to the observation.
+    """
+    n = len(system.states)
+    clock = symbols("x", n + 1)[n]
+    transition = np.append(system.transition, as_exprs([clock + 1]))
+    initial_mean = np.append(system.initial_mean, as_exprs([first_time]))
+    for place, slope in zip(places, slopes):
+        transition[place] += slope * transition[n]
+        initial_mean[place] += slope * first_time
+
+    def padded(cov: Exprs) -> Exprs:
+        return as_exprs(np.pad(cov, (0, 1)))
+
+    return replace(
+        system,
+        states=(*system.states, Hidden("time")),
+        transition=transition,
+        initial_mean=initial_mean,
+        initial_cov=padded(system.initial_cov),
+        observed_mean=system.observed_mean if places else system.observed_mean + slopes * clock,
+        diffuse_cov=None if system.diffuse_cov is None else padded(system.diffuse_cov),
+    )
+
+
+def _names(solver: Solver, slots: list[Slot]) -> tuple[str, ...]:
+    rows = (*solver.specification.variables, *solver.specification.shocks)
+    return tuple(
+        rows[row] if is_level else Hidden(f"{rows[row]}[{'+'.join(map(str, parts))}]")
+        for row, parts, is_level in slots
+    )
+
+
+def build_system(solver: Solver, order: int, start: Start, for_results: bool) -> System:
+    """With `Start.GIVEN`, the tape's inputs end with the lagged states' mean and covariance."""
+    model, structure, conventions = solver.specification, solver.structure, solver.conventions
     order, n_states = 1 if structure.is_linear else order, len(structure.states)
-    observed = [model.variables.index(name) for name in model.observed]
+    observed = solver.observed_rows
     slots = _slots(solver, order, observed, for_results)
     _require_room(structure, slots, order)
-    start = symbols("dsge_initial", n_states * (n_states + 1) * has_start, PARAMETER)
-    tape, policy = solver.record(order, start)
+    given = symbols("dsge_initial", n_states * (n_states + 1) * (start is Start.GIVEN), PARAMETER)
+    tape, policy = solver.record(order, given, start is Start.STATIONARY)
     errors = model.measurement_sd, model.measurement_correlation
     error_loadings = record_loadings(tape, *errors, "measurement errors")
-    moments: Moments
-    if has_start:
-        blocks = start[:n_states], start[n_states:].reshape(n_states, n_states)
-        level, spread = tape.evaluate(blocks, "initial= is undefined at these parameters.")
-        moments = AfterStart(policy, level - policy.steady[policy.states], spread)
-    else:
-        moments = Stationary(policy)
-    rows, parts, is_level = zip(*slots)
-    mean, weights = moments.of(rows, parts)
-    mean += policy.steady[list(rows)].where(is_level)
+    first = first_state(solver, policy, start, slots, given)
     lower = np.maximum.outer(*[range(len(slots))] * 2), np.minimum.outer(*[range(len(slots))] * 2)
 
-    results = _Results()
+    results, x = _Results(), symbols("x", len(slots))
     transition = as_exprs(list(map(_Transition(policy, structure, slots, results), slots)))
-    x = list(zip(slots, symbols("x", len(slots))))
-    observed_mean = [
-        total(value for slot, value in x if slot.row == row and slot.is_level == for_results)
-        + (ZERO if for_results else results(policy.steady[row]).item())
+    places = [
+        [i for i, slot in enumerate(slots) if (slot.row, slot.is_level) == (row, for_results)]
         for row in observed
     ]
-    expressions = (
-        results(mean),
-        results(moments.covariance(weights)[lower]),
-        as_exprs(observed_mean),
+    levels = results(policy.steady[observed].where(not for_results))
+    system = System(
+        tape=tape,
+        policy=policy,
+        n_results=0,
+        states=_names(solver, slots),
+        transition=transition,
+        initial_mean=results(first.mean),
+        initial_cov=results(first.cov[lower]),
+        observed_mean=as_exprs([total(x[parts]) for parts in places]) + levels,
+        error_loadings=results(error_loadings),
+        diffuse_cov=None if first.diffuse is None else results(first.diffuse[lower]),
     )
-    error_exprs = results(error_loadings)
+    if conventions.trends:
+        formulas = [conventions.trends.get(name, ZERO) for name in model.observed]
+        (slopes,) = tape.evaluate(
+            [formulas], "observation_trends is undefined at these parameters."
+        )
+        in_state = [parts[0] for parts in places if for_results]
+        system = _with_clock(system, results(slopes), conventions.first_time, in_state)
     tape.finish(Array(tape, np.array(list(results.symbols))))
-    names = [(*model.variables, *model.shocks)[row] for row in rows]
-    states = tuple(
-        name if slot.is_level else Hidden(f"{name}[{'+'.join(map(str, slot.parts))}]")
-        for name, slot in zip(names, slots)
-    )
-    return System(tape, len(results.symbols), states, transition, *expressions, error_exprs)
+    return replace(system, n_results=len(results.symbols))

@@ -8,7 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import pymc_nlfilter as nlf
-from tests.dsge.answers import NAMES, answers, growth_without_closed_form, model
+from tests.dsge.answers import NAMES, answers, data, growth_without_closed_form, model
 
 
 def one_shock(equations, variables="x", rest=""):
@@ -187,3 +187,36 @@ def test_an_impulse_needs_a_shock_and_one_size():
         solution.impulse_responses()
     with pytest.raises(ValueError, match="size must be one number"):
         solution.impulse_responses(size=[1, 2])
+
+
+def test_a_kink_is_warned_of():
+    floor = one_shock("x = a*x(-1) + e; y = max(-0.25, x);", "x y", "varobs y;")
+    for call in (floor.solve, floor.state_space):
+        with pytest.warns(UserWarning, match=r"ignores the kink of `max` \(<string>:1\)"):
+            call(2)
+
+
+def test_smoothed_shocks_replay_in_their_own_units():
+    nk, y = model("nk_small"), data("nk_small", 20)
+    smoothed = nlf.Kalman().smooth(nk.state_space(), y, draws=0)["state_mean"]
+    replay = nk.solve().simulate(smoothed[1:], units="own", initial=smoothed[0])
+    assert_allclose(replay, smoothed[1:].sel(state=list(nk.variables)), atol=1e-10)
+    with pytest.raises(ValueError, match='"sd" or "own"'):
+        nk.solve().simulate(smoothed, units="percent")
+    with pytest.raises(nlf.DataError, match="needs a number for R, g, z"):
+        nk.solve().simulate(3, initial={"y": 1})
+
+
+def test_a_fit_or_a_row_of_fits_gives_the_parameters():
+    growth, y = model("growth"), data("growth", 60)
+    with pm.Model():
+        params = {"rho": pm.Uniform("rho"), "stderr_e_a": pm.HalfNormal("size")}
+        pm.Potential("y", nlf.Kalman().loglik(growth.state_space(1, params), y))
+        fit, table = nlf.fit_map(), nlf.fit_many({"first": y}, method="map")
+    for estimates in (fit, table.loc["first"], table):
+        with pytest.warns(UserWarning, match="a fit of size, by which names .* no parameter"):
+            assert growth.solve(params=estimates).params["rho"] == pytest.approx(fit.params["rho"])
+    with pytest.raises(nlf.ModelError, match="a fit of rho, size"):
+        model("nk_small").solve(params=fit)
+    with pytest.raises(nlf.ModelError, match="a fit that failed"):
+        growth.solve(params=table.assign(loglik=np.nan))

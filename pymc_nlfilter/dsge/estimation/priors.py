@@ -29,7 +29,7 @@ _IMPROPER = (
 
 
 @dataclass(frozen=True)
-class _Law:
+class Law:
     """A density within bounds, and a starting value. Without a density it is flat and improper."""
 
     label: str
@@ -49,7 +49,7 @@ class PriorRV(SymbolicRandomVariable):
     name = "dynare_prior"
     extended_signature = "[rng],[size]->[rng],()"
 
-    def __init__(self, law: _Law, **graph: Any) -> None:
+    def __init__(self, law: Law, **graph: Any) -> None:
         self.law = law
         self._print_name = (law.label, f"\\operatorname{{{law.label}}}")
         super().__init__(**graph)
@@ -61,7 +61,7 @@ class PriorRV(SymbolicRandomVariable):
         return hash(self.law)
 
     @classmethod
-    def rv_op(cls, law: _Law, size: Any = None, rng: Any = None) -> Any:
+    def rv_op(cls, law: Law, size: Any = None, rng: Any = None) -> Any:
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         following, share = draw_with_rng(pt.random.uniform, rng, size=size)
         if law.density is None:
@@ -98,7 +98,8 @@ def _start(line: Estimated, calibrated: float, lower: float, upper: float, middl
     return line.start + (_INSIDE * (middle - line.start) if line.start in (lower, upper) else 0)
 
 
-def _law(line: Estimated, calibrated: float) -> _Law:
+def law_of(line: Estimated, calibrated: float, tail: float = 0.0) -> Law:
+    """The law of a line, less the share `tail` of its prior at each end."""
     lower, upper, density, label = line.lower, line.upper, None, "Flat"
     if line.prior is not None:
         label = line.prior.family.title().replace("_", "")
@@ -114,6 +115,9 @@ def _law(line: Estimated, calibrated: float) -> _Law:
         if line.prior.family == "normal":
             ends = line.prior.lower, line.prior.upper
         lower, upper = float(np.fmax(lower, ends[0])), float(np.fmin(upper, ends[1]))
+        if tail:
+            lower = max(lower, float(density.frozen().ppf(tail)))
+            upper = min(upper, float(density.frozen().isf(tail)))
     if not lower < upper:
         raise ModelError(
             f"{line.location}: the bounds of `{line.name}` leave it no room. Widen them."
@@ -124,7 +128,7 @@ def _law(line: Estimated, calibrated: float) -> _Law:
         middle = lower + 1 if math.isfinite(lower) else upper - 1 if math.isfinite(upper) else 0.0
     else:
         middle = density.median(lower, upper)
-    return _Law(label, density, lower, upper, _start(line, calibrated, lower, upper, middle))
+    return Law(label, density, lower, upper, _start(line, calibrated, lower, upper, middle))
 
 
 def _transform(lower: float, upper: float) -> Any:
@@ -143,11 +147,15 @@ def priors(specification: Specification) -> dict[str, Any]:
             f"{specification.source} has no `estimated_params` block. Add one, or create PyMC "
             "variables yourself and pass them as params={name: variable}."
         )
-    model = pm.Model.get_context(error_if_none=False)
-    if model is None:
+    if pm.Model.get_context(error_if_none=False) is None:
         raise TypeError("priors() creates PyMC variables: call it inside `with pm.Model():`.")
     values = dict(zip(specification.parameters, specification.values.tolist()))
-    laws = {line.name: _law(line, values[line.name]) for line in specification.estimated}
+    return variables({x.name: law_of(x, values[x.name]) for x in specification.estimated})
+
+
+def variables(laws: dict[str, Law]) -> dict[str, Any]:
+    """A variable of the enclosing PyMC model for each law."""
+    model = pm.modelcontext(None)
     return {
         name: model.register_rv(
             PriorRV.rv_op(law), name, default_transform=_transform(law.lower, law.upper)

@@ -1,0 +1,113 @@
+"""The `datafile` of an estimation, found as Dynare finds it and labelled by its dates."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_nlfilter.dsge.estimation import sheets
+from pymc_nlfilter.dsge.estimation.options import Options
+from pymc_nlfilter.dsge.reader.matlab.data import read_mat, read_vectors
+from pymc_nlfilter.dsge.specification import Specification
+from pymc_nlfilter.errors import DataError
+from pymc_nlfilter.statespace.data.tables import Table, read_table
+
+_SUFFIXES = (".m", ".mat", ".csv", ".xls", ".xlsx")
+_DATE = re.compile(r"(\d{1,4})[-: ]?(?:[YA]|(Q)0?([1-4])|(M)(0?[1-9]|1[0-2]))", re.IGNORECASE)
+_PARTS_A_YEAR = {"Y": 1, "Q": 4, "M": 12}
+
+
+def candidates(model: Specification, name: Any, suffixes: Sequence[str]) -> list[Path]:
+    """The files of this name beside the .mod file, or else in the current folder."""
+    name = Path(str(name).replace("\\", "/")).expanduser()
+    endings = [""] if name.suffix.lower() in suffixes else suffixes
+    for folder in [*([model.path.parent] if model.path else []), Path()]:
+        paths = (Path(f"{folder / name}{ending}") for ending in endings)
+        if found := [path for path in paths if path.is_file()]:
+            return found
+    return []
+
+
+def _find(model: Specification, name: Any) -> Path:
+    found = candidates(model, name, _SUFFIXES)
+    if not found:
+        raise DataError(
+            f"The datafile {name} ({', '.join(_SUFFIXES)}) is neither beside {model.source} nor in "
+            "the current folder. Put it there, or pass the data as data=."
+        )
+    if len(found) > 1:
+        raise DataError(
+            f"The datafile {name} may be {' or '.join(path.name for path in found)}. Say which, "
+            f"as with datafile={str(name) + found[0].suffix!r}."
+        )
+    return found[0]
+
+
+def _period(date: Any) -> pd.Period | None:
+    """One of Dynare's dates, such as 1990Q1, 1990M11 or 1990Y."""
+    if not (match := _DATE.fullmatch(str(date))):
+        return None
+    unit, part = (match[2] or match[4] or "Y").upper(), int(match[3] or match[5] or 1)
+    ordinal = (int(match[1]) - 1970) * _PARTS_A_YEAR[unit] + part - 1
+    return pd.Period(ordinal=ordinal, freq=unit)
+
+
+def _labels(first: Any, count: int) -> pd.Index:
+    """The periods from the date `first`, or else Dynare's numbers of the observations."""
+    period = _period(first)
+    return pd.period_range(period, periods=count) if period else pd.RangeIndex(1, count + 1)
+
+
+def _from_vectors(arrays: Mapping[str, Any], names: Sequence[str], what: str, first: Any) -> Table:
+    if missing := [name for name in names if name not in arrays]:
+        raise DataError(
+            f"{what} has no variable named {', '.join(missing)}. It has {sorted(arrays)[:30]}."
+        )
+    shapes = {name: np.shape(arrays[name]) for name in names}
+    sizes = {int(np.prod(shape)) for shape in shapes.values()}
+    if len(sizes) > 1 or any(max(shape, default=1) not in sizes for shape in shapes.values()):
+        raise DataError(f"{what} must hold vectors of one length, but their shapes are {shapes}.")
+    frame = pd.DataFrame({name: np.ravel(arrays[name]) for name in names})
+    first = np.ravel(arrays.get("INIT__", first))[0]
+    return read_table(frame.set_axis(_labels(first, len(frame))), what, names)
+
+
+def _from_sheet(sheet: sheets.Sheet, names: Sequence[str], what: str, first: Any) -> Table:
+    frame = sheet.frame.set_axis([name or "time" for name in sheet.frame.columns], axis=1)
+    periods = [_period(cell) for cell in frame.iloc[:, 0]]
+    is_dated = all(periods) and len({period.freqstr for period in periods if period}) == 1
+    labels = pd.PeriodIndex(periods) if is_dated else pd.Index([f"row {n}" for n in frame.index])
+    try:
+        table = read_table(frame.set_axis(labels), what, names)
+    except DataError as error:
+        raise DataError(f"{error} A table that you read yourself goes in data=.") from None
+    if table.times is None:
+        if sheet.doubtful:
+            raise DataError(
+                f"Row {sheet.doubtful} of {what} is empty, and no dates tell whether it is a "
+                "period. Delete it, or write NaN in its cells."
+            )
+        labels = _labels(first, len(frame))
+        return replace(table, index=labels, times=labels)
+    if table.times.hasnans:
+        row = frame.index[np.argmax(table.times.isna())]
+        raise DataError(f"Row {row} of {what} has no date like the others. Correct or delete it.")
+    return replace(table, index=table.times.rename(None))
+
+
+def load(model: Specification, options: Options) -> Table:
+    """All rows of the series in `varobs`."""
+    path, names, first = _find(model, options.datafile), model.observed, options.initial_period
+    suffix = path.suffix.lower()
+    if suffix in (".m", ".mat"):
+        arrays = read_vectors(path) if suffix == ".m" else read_mat(path)
+        return _from_vectors(arrays, names, path.name, first)
+    if suffix == ".csv":
+        lines = sheets.csv_lines(path, names)
+    else:
+        lines = sheets.excel_lines(path, options.xls_sheet, options.xls_range)
+    return _from_sheet(sheets.table_in(lines, names, path.name), names, path.name, first)

@@ -1,0 +1,160 @@
+"""The distribution of a DSGE model's first state, recorded on a tape."""
+
+import enum
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_nlfilter.compiler.arrays import Array, combination, concatenate, transform
+from pymc_nlfilter.dsge.moments import NOT_STATIONARY, AfterStart, Moments, Stationary
+from pymc_nlfilter.dsge.perturbation import Policy
+from pymc_nlfilter.dsge.solver import Solver
+from pymc_nlfilter.statespace import unit_roots
+from pymc_nlfilter.tracing.expression import ZERO, Exprs, log, select, symbols
+
+# A loading on a trend is rounding error below this share of all the variable's loadings.
+_ROUNDING = 1e-7
+# Dynare's diffuse start takes a state on which nothing loads more than this for no state.
+_NO_LOADING = 1e-10
+
+
+class Start(enum.Enum):
+    """How the first state is distributed."""
+
+    STATIONARY = enum.auto()
+    # Stationary, but for trends that the data do not see. Those are at the steady state before.
+    DETRENDED = enum.auto()
+    # Stationary, but with no prior at all on the trends.
+    DIFFUSE = enum.auto()
+    # One step from lagged states whose mean and covariance are the tape's last inputs.
+    GIVEN = enum.auto()
+    # Every variable is independent and has one large variance: Dynare's `lik_init=2`.
+    WIDE = enum.auto()
+
+
+class Slot(NamedTuple):
+    """An element of the state: the sum of some `parts` of one of the policy's rows."""
+
+    row: int
+    parts: tuple[int, ...]
+    is_level: bool = False
+
+
+class FirstState(NamedTuple):
+    """The slots' mean and covariance, and the shape of the infinite part of that, if any."""
+
+    mean: Array
+    cov: Array
+    diffuse: Array | None = None
+
+
+def first_state(
+    solver: Solver, policy: Policy, start: Start, slots: Sequence[Slot], given: Exprs
+) -> FirstState:
+    rows = [slot.row for slot in slots]
+    if start is Start.WIDE:
+        first = _wide(policy, rows, solver.conventions.wide_variance)
+    elif start is Start.GIVEN:
+        first = _from_moments(_after(policy, given), slots)
+    elif start is Start.STATIONARY:
+        first = _from_moments(Stationary(policy), slots)
+    else:
+        first = _around_trends(solver, policy, start, slots)
+    means = [first.mean, policy.steady[rows].where([slot.is_level for slot in slots])]
+    if solver.conventions.levels:
+        means.append(policy.first[rows, : len(policy.states)] @ _lagged_mean(solver, policy))
+    return first._replace(mean=combination(*((1, mean) for mean in means)))
+
+
+def _from_moments(moments: Moments, slots: Sequence[Slot]) -> FirstState:
+    rows, parts, _ = zip(*slots)
+    mean, weights = moments.of(rows, parts)
+    return FirstState(mean, moments.covariance(weights))
+
+
+def _after(policy: Policy, given: Exprs) -> Moments:
+    n = len(policy.states)
+    blocks, undefined = (given[:n], given[n:].reshape(n, n)), "initial= is undefined"
+    level, cov = policy.first.tape.evaluate(blocks, f"{undefined} at these parameters.")
+    return AfterStart(policy, level - policy.steady[policy.states], cov)
+
+
+def _wide(policy: Policy, rows: list[int], variance: float) -> FirstState:
+    is_shock = np.array(rows) >= len(policy.first) - len(policy.loadings)
+    shocks = policy.first[rows, len(policy.states) :].where(is_shock[:, None]) @ policy.loadings
+    variables = policy.first.tape.constant(variance * (np.equal.outer(rows, rows) & ~is_shock))
+    return FirstState(policy.steady[rows].where(False), variables + shocks @ shocks.T)
+
+
+def _lagged_mean(solver: Solver, policy: Policy) -> Array:
+    """How far the states are from their steady state before the first period."""
+    model, conventions = solver.specification, solver.conventions
+    names = [model.variables[i] for i in policy.states]
+    levels = [conventions.levels.get(name, ZERO) for name in names]
+    is_set = [name in conventions.levels for name in names]
+    if conventions.in_logs:
+        levels = [log(level) if flag else level for level, flag in zip(levels, is_set)]
+    undefined = "filter_initial_state is undefined at these parameters."
+    (level,) = policy.first.tape.evaluate([levels], undefined)
+    return level - policy.steady[policy.states].where(is_set)
+
+
+def _around_trends(
+    solver: Solver, policy: Policy, start: Start, slots: Sequence[Slot]
+) -> FirstState:
+    """The moments one period after lagged states that are stationary, and have no trend."""
+    n, m = len(policy.states), policy.first.shape[1]
+    persistence = 1 * policy.first[policy.states, :n]
+    radius = min(2 - solver.conventions.stable_below, unit_roots.UNIT_ROOT_ABOVE)
+    parts = unit_roots.split(persistence, radius)
+    keep = 1 * concatenate([parts.rest.padded(n, m), persistence.tape.constant(np.eye(m)[n:])])
+    tensors = {
+        name: transform(tensor, *[keep] * (tensor.ndim - 1))
+        for name, tensor in policy.slopes().items()
+    }
+    first = _from_moments(Stationary(replace(policy, **tensors)), slots)
+    if start is Start.DETRENDED:
+        _require_unseen(solver, policy, parts)
+        return first
+    lagged = unit_roots.backwards(persistence, parts) @ _diffuse_states(solver, policy, parts)
+    loadings = policy.first[[slot.row for slot in slots], :n] @ lagged
+    return first._replace(diffuse=loadings @ loadings.T)
+
+
+def _squares(tensor: Array) -> Array:
+    """The sum of the squares in each row."""
+    flat = tensor.reshape(len(tensor), math.prod(tensor.shape[1:]))
+    return (flat * flat) @ tensor.tape.constant(np.ones(flat.shape[1]))
+
+
+def _require_unseen(solver: Solver, policy: Policy, parts: unit_roots.Split) -> None:
+    """Fail if a trend moves an observed variable, or bends a stationary direction behind one."""
+    n, observed = len(policy.states), solver.observed_rows
+    is_needed = np.isin(policy.states, solver.structure.states_behind(observed))
+    seen, sizes = [], []
+    for tensor in policy.slopes().values():
+        on_trend = tensor[..., :n] @ parts.trend
+        bent = parts.rest[is_needed] @ on_trend[policy.states]
+        seen.append((1, _squares(concatenate([on_trend[observed], bent]))))
+        sizes.append((1, _squares(tensor[[*observed, *policy.states[is_needed]]])))
+    squares = concatenate([combination(*seen), combination(*sizes)])
+    inputs = symbols("dsge_square", len(squares))
+    checks = [select(_ROUNDING**2 * size < x, math.nan, 0) for x, size in inputs.reshape(2, -1).T]
+    squares.tape.evaluate([checks], NOT_STATIONARY, inputs, squares)
+
+
+def _diffuse_states(solver: Solver, policy: Policy, parts: unit_roots.Split) -> Array:
+    """The shape of the states' infinite covariance, which sets the likelihood's constant.
+
+    As in Dynare, it is the orthogonal projector on the trends, among the states that carry over to
+    a state or to an observed variable.
+    """
+    n = len(policy.states)
+    sizes = _squares(policy.first[[*policy.states, *solver.observed_rows], :n].T)
+    inputs = symbols("dsge_square", n)
+    flags = [select(size < _NO_LOADING**2, 0, 1) for size in inputs]
+    (carries,) = sizes.tape.evaluate([flags], NOT_STATIONARY, inputs, sizes)
+    return unit_roots.orthogonal(carries[:, None] * parts.trend)
