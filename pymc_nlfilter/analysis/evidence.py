@@ -46,7 +46,7 @@ class MarginalLikelihood(Printable):
         >>> with pm.Model():
         ...     ssm = nlf.LinearQuadratic(0.5, 1, 1, 1, obs_intercept=pm.Normal("mean"))
         ...     term = pm.Potential("y", nlf.Kalman().loglik(ssm, [0.3, -1.2, 0.8]))
-        ...     nlf.marginal_likelihood(nlf.fit_map().to_idata(random_seed=0)).problems
+        ...     nlf.marginal_likelihood(nlf.sample(300, random_seed=0)).problems
         ()
     """
 
@@ -62,7 +62,7 @@ class MarginalLikelihood(Printable):
             >>> with pm.Model():
             ...     ssm = nlf.LinearQuadratic(0.5, 1, 1, 1, obs_intercept=pm.Normal("mean"))
             ...     term = pm.Potential("y", nlf.Kalman().loglik(ssm, [0.3, -1.2, 0.8]))
-            ...     result = nlf.marginal_likelihood(nlf.fit_map().to_idata(random_seed=0))
+            ...     result = nlf.marginal_likelihood(nlf.sample(300, random_seed=0))
             >>> result.summary().title
             'Marginal likelihood by bridge sampling'
         """
@@ -93,7 +93,7 @@ def marginal_likelihood(
         >>> with pm.Model():
         ...     ssm = nlf.LinearQuadratic(0.5, 1, 1, 1, obs_intercept=pm.Normal("mean"))
         ...     term = pm.Potential("y", nlf.Kalman().loglik(ssm, [0.3, -1.2, 0.8]))
-        ...     round(nlf.marginal_likelihood(nlf.fit_map().to_idata(random_seed=0)).log, 1)
+        ...     round(nlf.marginal_likelihood(nlf.sample(300, random_seed=0)).log, 1)
         -4.9
     """
     if method not in _TITLES:
@@ -106,6 +106,11 @@ def marginal_likelihood(
         )
     objective = Objective(model, uses_priors=True)
     values = read_draws(idata, objective.space)
+    if "approximation" in idata["posterior"].attrs:
+        raise ValueError(
+            "These draws are from a normal approximation, not from the posterior. Use nlf.sample, "
+            "or the fit's own log_marginal_likelihood."
+        )
     positions = objective.space.positions(values.reshape(-1, values.shape[-1]))
     positions = positions.reshape(*values.shape[:2], -1)
     if values.shape[1] < 8 or positions[..., 0].size < max(_FEWEST_DRAWS, 4 * positions.shape[-1]):

@@ -2,10 +2,11 @@
 
 import abc
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_nlfilter.array_types import Floats
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.kernels import likelihood
 from pymc_nlfilter.statespace.traced import TracedModel
@@ -29,6 +30,20 @@ class FilterPass:
     tails: Floats | None = None
     # If so, moments that are finite stand even where a term is not.
     outlives_failure: bool = False
+    # The filter's whole state after the last period, of any length, if it can resume from that.
+    last: Floats | None = None
+
+
+class Clouds(NamedTuple):
+    """Each period's predicted states, as weighted points that `observer.observation` reads.
+
+    Those of period t are `points[:, ends[t] : ends[t + 1]]`, and their weights sum to 1.
+    """
+
+    observer: TracedModel
+    ends: Integers
+    points: Floats
+    weights: Floats
 
 
 @dataclass
@@ -88,6 +103,23 @@ class Engine(abc.ABC):
     def shortfall(self, parameters: Floats, rows: Floats) -> str | None:
         """Why a filter that is meant to be exact is not so here, as the end of a sentence."""
         return None
+
+    def clouds(self, parameters: Floats, rows: Floats, last: Floats | None) -> Clouds | None:
+        """The filter's predictive distribution; None if that is normal, with the predicted moments.
+
+        A period's cloud must not depend on that period's data. `last` is as for `resume`.
+        """
+        return None
+
+    def resume(self, parameters: Floats, rows: Floats, last: Floats) -> FilterPass:
+        """`filter` on the rows that follow those which left `FilterPass.last`."""
+        raise NotImplementedError
+
+    def states_of(
+        self, parameters: Floats, last: Floats, draws: int, rng: np.random.Generator
+    ) -> Floats:
+        """`last_states`, from a `FilterPass.last`."""
+        raise NotImplementedError
 
     def last_moments(self, parameters: Floats, rows: Floats) -> tuple[Floats, Floats]:
         """The last filtered state's mean and covariance. An engine may have a shorter way."""

@@ -99,7 +99,7 @@ def wrapped_panels(
     if axes is not None:
         figure, grid = make_panels(len(names), 1, size, axes)
     else:
-        height = math.ceil(len(names) / max(width, round(0.8 * math.sqrt(len(names)))))
+        height = math.ceil(len(names) / max(width, round(math.sqrt(len(names) * min(1.4 * size[1] / size[0], 1)))))
         figure, grid = make_panels(height, math.ceil(len(names) / height), size, None, share=False)
     for ax in grid.flat[len(names) :]:
         ax.remove()

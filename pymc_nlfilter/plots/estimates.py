@@ -99,20 +99,21 @@ def forecast(
     past = None if y is None else _history(y, series, future, history)
     figure, panels = make_panels(len(shown + hidden), 1, (9, 2.6), axes)
 
-    def draw(drawn: xr.Dataset, levels: Floats, colour: str) -> Any:
+    def draw(drawn: xr.Dataset, levels: Floats, colour: str, dashes: str) -> Any:
         paths = [drawn["observed"].sel(observed_state=name) for name in shown]
         paths += [drawn["states"].sel(state=name) for name in hidden]
         for (ax,), path in zip(panels, paths):
             bands = [np.quantile(path, [(1 - p) / 2, (1 + p) / 2], axis=0) for p in levels]
             time = axis_times(drawn.get_index("time"))
             line = fan(ax, time, np.median(path, axis=0), bands, levels, colour)
+            line.set_linestyle(dashes)
         return line
 
     if baseline is not None:
         require(baseline, "observed", "forecast or simulate")
-        behind = draw(baseline, levels[:1], "0.45")
-        behind.set(label=f"baseline, with {100 * levels[0]:g}%", linestyle="--")
-    draw(result, levels, "C0")
+        behind = draw(baseline, levels[:1], "0.45", "--")
+        behind.set_label(f"baseline, with {100 * levels[0]:g}%")
+    draw(result, levels, "C0", "-")
     for (ax,), name in zip(panels, shown + hidden):
         ax.set_ylabel(name)
     for (ax,), name in zip(panels, [] if past is None else shown):

@@ -175,5 +175,7 @@ def shock_decomposition(parts: xr.DataArray, *, variables: Any = None, axes: Any
             )
         (line,) = ax.plot(time, values.sum(axis=1), color="black", linewidth=1, label="total")
         ax.margins(x=0)
+        if len(names) > 4:
+            ax.set_xticks(ax.get_xticks()[1:-1:2])
     legend_below(figure, [*bars, line])
     return figure
