@@ -65,13 +65,14 @@ class Dynamics:
         return self.is_linear and not self.reads_data
 
     def inputs(self, period: int) -> Floats:
-        """As a column. The last row holds for all later periods."""
-        return self._inputs[min(period, len(self._inputs) - 1), :, None]
+        """`u` and `u_prev` as a column. The first row holds before, and the last thereafter."""
+        return self._inputs[np.clip([period, period - 1], 0, len(self._inputs) - 1)].reshape(-1, 1)
 
     @functools.cached_property
     def no_data(self) -> tuple[Floats, Floats]:
         """The blocks of a row that holds zeros."""
-        return np.zeros((2 * len(self.model.observed), 1)), np.zeros((self.model.row.n_inputs, 1))
+        row = self.model.row
+        return np.zeros((2 * row.n_observed, 1)), np.zeros((2 * row.n_inputs, 1))
 
     def slopes(self, parameters: Floats, row: Any, x: Floats, w: Floats) -> tuple[Floats, Floats]:
         """The transition's Jacobians in the state and in the shocks, one for each column."""

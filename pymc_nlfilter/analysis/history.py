@@ -109,7 +109,7 @@ def _sources(shocks: tuple[str, ...], groups: Mapping[str, Any]) -> tuple[list[s
 def _blocks(data: Data) -> tuple[Floats, Floats]:
     """Each period's row of data as a column, in the blocks that a transition takes."""
     k = len(data.series)
-    return data.rows[:, 2 * k : 4 * k].T, data.inputs.T
+    return data.rows[:, 2 * k : 4 * k].T, data.rows[:, 4 * k :].T
 
 
 def _implied_shocks(dynamics: Dynamics, draw: int, data: Data, smoothed: Floats) -> Floats:

@@ -150,7 +150,7 @@ def _scores(
     op: FilterOp, parameters: Floats, rows: Floats, weights: Floats, count: int, rng: Any
 ) -> Floats:
     """The gradient in the filter's own parameters, for each of `count` simulated data sets."""
-    is_seen, inputs = op.model.row.seen_in(rows), rows[:, 4 * len(op.model.observed) :]
+    is_seen, inputs = op.model.row.seen_in(rows), op.model.row.u_in(rows)
     scores = []
     for _ in track(range(count), "Simulating"):
         y = single_path(op.model)(rng, parameters, inputs)

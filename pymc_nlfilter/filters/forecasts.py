@@ -14,6 +14,7 @@ from pymc_nlfilter.filters.engine import Engine
 from pymc_nlfilter.filters.results import explained, shares
 from pymc_nlfilter.statespace.data.observations import Data, align
 from pymc_nlfilter.statespace.data.requirements import Requirements
+from pymc_nlfilter.statespace.data.rows import with_previous
 from pymc_nlfilter.statespace.data.tables import Table
 from pymc_nlfilter.statespace.data.times import check_index, following_labels, label
 from pymc_nlfilter.statespace.model import Model, read_observations
@@ -27,6 +28,10 @@ class Horizon:
     index: pd.Index
     inputs: Floats
     past_inputs: Table | None
+
+    def blocks(self, data: Data) -> Floats:
+        """The future's `u` and `u_prev`."""
+        return with_previous(np.vstack([data.inputs[-1:], self.inputs]))[1:]
 
 
 def plan(ssm: Model, y: Any, periods: Any, inputs: Table | None) -> Horizon:
@@ -96,7 +101,7 @@ def draw(
         rng,
         spread(parameters, draws),
         np.concatenate(starts),
-        horizon.inputs,
+        horizon.blocks(data)[..., None],
         last_seen=last_seen(data),
     )
     return labelled_paths(paths, horizon.index, model.states, data.series)

@@ -106,7 +106,9 @@ def draw(
     model, data, parts = engine.model, case.data, []
     Requirements.of(model).check_gaps(data.y)
     for i, (vector, count) in enumerate(shares(parameters, draws, "Forecasting")):
-        steering = Steering(model, vector, last_seen(data), horizon.inputs, scenario.targets, rng)
+        steering = Steering(
+            model, vector, last_seen(data), horizon.blocks(data), scenario.targets, rng
+        )
         directions = None if scenario.directions is None else _own(scenario.directions, i)
         try:
             with explained(case, vector):
@@ -154,7 +156,7 @@ def _result(
     """The steered periods, followed by free ones."""
     model, n = case.model, len(case.model.states)
     paths = np.concatenate([part.paths for part in parts])
-    free_inputs = horizon.inputs[paths.shape[1] :]
+    free_inputs = horizon.blocks(case.data)[paths.shape[1] :, :, None]
     last = {"state": paths[:, -1, :n], "last_seen": all_seen(paths[:, -1, n:].T)}
     later = simulator(model).run(rng, spread(parameters, draws), inputs=free_inputs, **last)
     paths = np.concatenate([paths, np.concatenate(later, axis=-1)], axis=1)

@@ -3,6 +3,7 @@
 The two timings of leverage are those of Kawakatsu (2005) and Romero (2012).
 """
 
+import inspect
 from typing import Any, Literal
 
 import pymc as pm
@@ -49,7 +50,8 @@ def stochastic_volatility(
         rho: Leverage: the correlation of a return's shock with the shock to `h`. Default 0.
         nu: Degrees of freedom of Student's t for `u`, above 2. By default `u` is Gaussian.
         skew: The slant of the skew-t, `nlf.SkewT`. It needs `nu`. By default `u` is symmetric.
-        mean: The mean return, 0 by default.
+        mean: The mean return, 0 by default. For a regression, a function of the period's inputs,
+            such as `lambda u: u @ b`.
         leverage: Which shock to `h` that correlation concerns: the "next" period's, the default,
             or the "same" period's.
         initial: A `pm.Normal.dist` for the first `h`, which is then independent of the first
@@ -64,8 +66,8 @@ def stochastic_volatility(
         raise ModelError("skew= belongs to the skew-t distribution, so it needs nu= as well.")
     if leverage not in ("next", "same"):
         raise ModelError(f'leverage must be "next" or "same", not {leverage!r}.')
-    names = "mu", "phi", "sigma", "rho", "mean"
-    mu, phi, sigma, rho, mean = map(parameter, names, (mu, phi, sigma, rho, mean))
+    mu, phi, sigma, rho = map(parameter, ("mu", "phi", "sigma", "rho"), (mu, phi, sigma, rho))
+    mean = mean if callable(mean) else parameter("mean", mean)
     build = _leverage_next if leverage == "next" else _leverage_same
     ssm = build(mu, phi, not_negative(sigma), rho, nu, skew, mean, initial)
     ssm._expects_returns = True
@@ -75,17 +77,18 @@ def stochastic_volatility(
 def _leverage_next(
     mu: Any, phi: Any, sigma: Any, rho: Any, nu: Any, skew: Any, mean: Any, initial: Any
 ) -> StateSpace:
-    def transition(x: Any, w: Any, y_prev: Any, seen_prev: Any) -> Any:
-        return_shock = seen_prev * (y_prev - mean) * pt.exp(-x / 2)
+    def transition(x: Any, w: Any, y_prev: Any, seen_prev: Any, u_prev: Any = None) -> Any:
+        return_shock = seen_prev * (y_prev - _at(mean, u_prev)) * pt.exp(-x / 2)
         own_share = pt.switch(seen_prev, pt.sqrt(1 - rho**2), 1)
         return mu + phi * (x - mu) + sigma * rho * return_shock + sigma * own_share * w
 
-    def observation(x: Any) -> Any:
-        return _returns(mean, pt.exp(x[0] / 2), nu, skew)
+    def observation(x: Any, u: Any = None) -> Any:
+        return _returns(_at(mean, u), pt.exp(x[0] / 2), nu, skew)
 
     if initial is None:
         initial = pm.Normal.dist(mu, sigma / pt.sqrt(1 - phi**2))
-    return StateSpace(transition, observation, initial, states=["h"], shocks=["w"], observed=1)
+    move, observe = (_without_inputs(f, mean) for f in (transition, observation))
+    return StateSpace(move, observe, initial, states=["h"], shocks=["w"], observed=1)
 
 
 def _leverage_same(
@@ -94,17 +97,29 @@ def _leverage_same(
     def transition(x: Any, w: Any) -> Any:
         return [mu + phi * (x[0] - mu) + sigma * w[0], w[0]]
 
-    def observation(x: Any) -> Any:
+    def observation(x: Any, u: Any = None) -> Any:
         sd = pt.exp(x[0] / 2)
-        return _returns(mean + rho * sd * x[1], pt.sqrt(1 - rho**2) * sd, nu, skew)
+        return _returns(_at(mean, u) + rho * sd * x[1], pt.sqrt(1 - rho**2) * sd, nu, skew)
 
     if initial is None:
         variance = sigma**2 / not_negative(1 - phi**2)
         start = pm.MvNormal.dist(as_tensor([mu, 0]), cov=as_tensor([[variance, sigma], [sigma, 1]]))
     else:
         start = start_with_shocks(*initial_moments(initial, ["h"]), 1)
-    states = ["h", "h_shock"]
-    return StateSpace(transition, observation, start, states=states, shocks=["w"], observed=1)
+    states, observe = ["h", "h_shock"], _without_inputs(observation, mean)
+    return StateSpace(transition, observe, start, states=states, shocks=["w"], observed=1)
+
+
+def _at(mean: Any, u: Any) -> Any:
+    return parameter("What mean= returns", mean(u)) if callable(mean) else mean
+
+
+def _without_inputs(function: Any, mean: Any) -> Any:
+    """The function without its last argument, unless there is a regression to need it."""
+    if not callable(mean):
+        *others, _ = inspect.signature(function).parameters.values()
+        function.__signature__ = inspect.Signature(others)
+    return function
 
 
 def _returns(mean: Any, sd: Any, nu: Any, skew: Any) -> Any:

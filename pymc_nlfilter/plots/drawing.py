@@ -99,7 +99,8 @@ def wrapped_panels(
     if axes is not None:
         figure, grid = make_panels(len(names), 1, size, axes)
     else:
-        height = math.ceil(len(names) / max(width, round(math.sqrt(len(names) * min(1.4 * size[1] / size[0], 1)))))
+        square = round(math.sqrt(len(names) * min(1.4 * size[1] / size[0], 1)))
+        height = math.ceil(len(names) / max(width, square))
         figure, grid = make_panels(height, math.ceil(len(names) / height), size, None, share=False)
     for ax in grid.flat[len(names) :]:
         ax.remove()

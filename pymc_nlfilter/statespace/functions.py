@@ -15,11 +15,11 @@ from pymc_nlfilter.statespace.distribution import is_distribution
 from pymc_nlfilter.tracing.expression import Exprs
 from pymc_nlfilter.tracing.scalarize import Scalarizer, as_tensor
 
-DATA_ARGUMENTS = ("u", "y_prev", "seen_prev")
+DATA_ARGUMENTS = ("u", "u_prev", "y_prev", "seen_prev")
 
 
 def data_arguments(function: Any, what: str, positional: Sequence[str]) -> tuple[str, ...]:
-    """Which of `u`, `y_prev` and `seen_prev` a function names after its `positional` arguments."""
+    """Which of `DATA_ARGUMENTS` a function names after its `positional` arguments."""
     form = f"{what}({', '.join(positional)})"
     if not callable(function):
         raise ModelError(f"{what} must be a function {form}, not {type(function).__name__}.")
@@ -29,7 +29,8 @@ def data_arguments(function: Any, what: str, positional: Sequence[str]) -> tuple
         signature.bind(*positional, **dict.fromkeys(named))
     except TypeError as error:
         raise ModelError(
-            f"{what} must have the form {form}, and may also name u, y_prev and seen_prev: {error}."
+            f"{what} must have the form {form}, and may also name u, u_prev, y_prev and "
+            f"seen_prev: {error}."
         ) from None
     return named
 

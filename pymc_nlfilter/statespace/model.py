@@ -12,7 +12,7 @@ from pymc_nlfilter.errors import DataError, ModelError, require_count
 from pymc_nlfilter.memory import shortage
 from pymc_nlfilter.statespace.closed_forms import ClosedForms
 from pymc_nlfilter.statespace.data import observations
-from pymc_nlfilter.statespace.data.rows import Row
+from pymc_nlfilter.statespace.data.rows import Row, with_previous
 from pymc_nlfilter.statespace.data.tables import Table
 from pymc_nlfilter.statespace.distribution import Distribution
 from pymc_nlfilter.statespace.functions import Tracer, names_of
@@ -48,8 +48,8 @@ class Model:
         self._observed_is_named = hasattr(observed, "__len__")
 
     def _declare_arguments(self, *by_function: tuple[str, ...]) -> None:
-        """Record which of `u`, `y_prev` and `seen_prev` each function takes."""
-        self._takes_inputs = any("u" in names for names in by_function)
+        """Record which of the data's arguments each function takes."""
+        self._takes_inputs = any({"u", "u_prev"} & {*names} for names in by_function)
         self._takes_y_prev = any({"y_prev", "seen_prev"} & {*names} for names in by_function)
         self._ignores_gaps = any("y_prev" in n and "seen_prev" not in n for n in by_function)
 
@@ -166,7 +166,7 @@ class Model:
         rng = np.random.default_rng(random_seed)
         parameters = spread(parameter_values(model.leaves, at, draws), draws)
         first = simulator(model).first_states(rng, parameters, draws)
-        paths = simulator(model).run(rng, parameters, first, u, shocks=w)
+        paths = simulator(model).run(rng, parameters, first, with_previous(u)[..., None], shocks=w)
         index = table.index if table else pd.RangeIndex(periods)
         return labelled_paths(paths, index, model.states, model.observed)
 

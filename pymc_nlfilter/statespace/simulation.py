@@ -24,13 +24,13 @@ class ByPath:
     """Expressions in the parameters, a row of data and `inputs`, for many paths at once.
 
     Arguments and results have a column for each path, or one for all. The row comes in two blocks:
-    the last period's `y` and `seen`, and `u`.
+    the last period's `y` and `seen`, and `u` with `u_prev`.
     """
 
     def __init__(self, model: TracedModel, inputs: Any, outputs: Any) -> None:
         row = model.row
         self._parameters, self._outputs = model.parameters, flatten(outputs)
-        self._inputs = flatten([row.y_prev, row.seen_prev, row.u, inputs])
+        self._inputs = flatten([row.y_prev, row.seen_prev, row.u, row.u_prev, inputs])
 
     @functools.cached_property
     def _with_own_parameters(self) -> ArrayFunction:
@@ -95,6 +95,7 @@ class Simulator:
     ) -> tuple[Floats, Floats]:
         """States and observations, (draws, periods, ...), for as many periods as `inputs` has.
 
+        That holds `u` and `u_prev`, (periods, 2 inputs, paths or 1).
         `state` is the first period's or, given `last_seen`, the one before it. That is its `y`
         and `seen`, with a column for each path or one for all.
         """
@@ -102,7 +103,7 @@ class Simulator:
         states, observed = np.empty((draws, periods, state.shape[1])), np.empty((draws, periods, k))
         previous = np.zeros((2 * k, 1)) if last_seen is None else last_seen
         for t in range(periods):
-            row = previous, inputs[t, :, None]
+            row = previous, inputs[t]
             if t or last_seen is not None:
                 w = self.shocks(rng, parameters, draws) if shocks is None else shocks[:, t]
                 state = self.transition(parameters, *row, state.T, w.T).T

@@ -13,7 +13,7 @@ from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.program import Function, Program
 from pymc_nlfilter.kernels import path
 from pymc_nlfilter.statespace import sampling
-from pymc_nlfilter.statespace.data.rows import lay_out
+from pymc_nlfilter.statespace.data.rows import lay_out, with_previous
 from pymc_nlfilter.statespace.distribution import EXACT, Distribution
 from pymc_nlfilter.statespace.simulation import simulator
 from pymc_nlfilter.statespace.traced import TracedModel
@@ -65,7 +65,7 @@ class SinglePath:
         steps, observation, periods = simulator(self._model), self._model.observation, len(inputs)
         first = steps.first_states(rng, parameters[None], 1)
         if not self._is_compiled:
-            return steps.run(rng, parameters[None], first, inputs)[1][0]
+            return steps.run(rng, parameters[None], first, with_previous(inputs)[..., None])[1][0]
         theta, noise = self._program.theta(parameters), np.empty((periods, 0))
         if self._feeds_back:
             standard = np.tile(theta[: self._program.n_head, None], periods)

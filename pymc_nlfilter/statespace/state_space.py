@@ -20,8 +20,9 @@ class StateSpace(Model):
     """A nonlinear state-space model, written with PyTensor and PyMC's distributions.
 
     Parameters are whatever the functions close over: numbers, arrays, or variables of the PyMC
-    model. Both functions may also name `u` (this period's row of `inputs`), `y_prev` (the last
-    observation, with zeros where it is missing) and `seen_prev` (1 where it was observed).
+    model. Both functions may also name `u` (this period's row of `inputs`), `u_prev` (the last
+    period's), `y_prev` (the last observation, with zeros where it is missing) and `seen_prev` (1
+    where it was observed).
 
     Args:
         transition: `transition(x, w)` returns the state, (states,), from the last one and the

@@ -42,7 +42,7 @@ def checked_rows(model: TracedModel, y: Variable, inputs: Variable) -> Variable:
     if changes[0]:
         y = _checked_y(y, Requirements.of(model))
     if not model.row.n_inputs:
-        return lay_out_tensors(y, None)
+        return lay_out_tensors(y, pt.isnan(y), None)
     if changes[1]:
         count = model.row.n_inputs
         inputs = _refuse(inputs, pt.neq(inputs.shape[1], count), f"inputs needs {count} columns.")
@@ -51,7 +51,7 @@ def checked_rows(model: TracedModel, y: Variable, inputs: Variable) -> Variable:
     if any(changes):
         message = "inputs and y differ in length: set both."
         inputs = _refuse(inputs, pt.neq(inputs.shape[0], y.shape[0]), message)
-    return lay_out_tensors(y, inputs)
+    return lay_out_tensors(y, pt.isnan(y), inputs)
 
 
 def _refuse(data: Variable, is_wrong: Variable, message: str) -> Variable:
