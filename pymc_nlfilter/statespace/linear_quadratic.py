@@ -15,11 +15,12 @@ from pymc_nlfilter.statespace.arrays import (
     with_shape,
 )
 from pymc_nlfilter.statespace.data.rows import Row
+from pymc_nlfilter.statespace.diffuse import diffuse_moments
 from pymc_nlfilter.statespace.functions import Tracer, data_arguments, names_of
 from pymc_nlfilter.statespace.initial import initial_size, trace_initial
 from pymc_nlfilter.statespace.model import Model, Names
-from pymc_nlfilter.statespace.stationary import stationary_moments
-from pymc_nlfilter.statespace.traced import TracedModel
+from pymc_nlfilter.statespace.stationary import StationaryStart, stationary_moments
+from pymc_nlfilter.statespace.traced import Capability, TracedModel
 from pymc_nlfilter.tracing import matrices
 from pymc_nlfilter.tracing.expression import Exprs, as_exprs, elementwise, symbols
 from pymc_nlfilter.tracing.operations import numbers
@@ -52,7 +53,9 @@ class LinearQuadratic(Model):
         obs_intercept: (series,), zero by default.
         initial: A `pm.Normal.dist` or `pm.MvNormal.dist`, which may be singular: the state at the
             first observation, before that observation is used. The default is the stationary
-            distribution. A draw that has none gets a log-likelihood of -inf.
+            distribution. A draw that has none gets a log-likelihood of -inf. "diffuse" is the exact
+            start without a prior in the directions of the transition's unit roots, and stationary
+            in the others. It needs a linear model and a Gaussian filter.
         states: Names, or a count. By default the arrays give the count.
         observed: Names, or a count. Named columns of the data are matched to these names. By
             default columns are taken in their order.
@@ -72,6 +75,7 @@ class LinearQuadratic(Model):
 
     # What to say of an array that is not finite, if its name would mean nothing to the user.
     _undefined: str | None = None
+    _is_diffuse = False
 
     def __init__(
         self,
@@ -98,7 +102,10 @@ class LinearQuadratic(Model):
         )
         self._arrays = {name: a for name, a in given.items() if isinstance(a, Variable)}
         self._functions = {name: f for name, f in given.items() if name not in self._arrays}
-        self._initial = initial
+        self._is_diffuse = isinstance(initial, str)
+        if self._is_diffuse and initial != "diffuse":
+            raise ModelError(f'initial= must be a distribution or "diffuse", not {initial!r}.')
+        self._initial = None if self._is_diffuse else initial
         arguments = {name: data_arguments(f, name, ()) for name, f in self._functions.items()}
         if initial is None and (varying := [name for name in _DYNAMICS if arguments.get(name)]):
             raise ModelError(
@@ -149,15 +156,24 @@ class LinearQuadratic(Model):
         signal = arrays["obs_intercept"] + matrices.matmul(arrays["design"], x)
         if "quadratic" in arrays:
             signal = signal + _quadratic_forms(arrays["quadratic"], x)
-        if self._initial is None:
-            _require_stable(arrays["transition"])
-            intercept, transition, noise = (tensors[name] for name in _DYNAMICS)
-            noise = (noise + noise.T) / 2
-            mean, cov = stationary_moments(intercept, transition, noise, tracer.scalarize)
-        else:
-            mean, cov = trace_initial(self._initial, self.states, tracer.scalarize)
+        mean, cov, capabilities = self._start(tensors, tracer)
         observation = normal_observation(signal, _symmetrised(arrays["obs_cov"]), row)
-        return self._assemble(tracer, drift + matrices.matmul(loadings, w), observation, mean, cov)
+        transition = drift + matrices.matmul(loadings, w)
+        return self._assemble(tracer, transition, observation, mean, cov, capabilities=capabilities)
+
+    def _start(
+        self, tensors: dict[str, Variable], tracer: Tracer
+    ) -> tuple[Exprs, Exprs, tuple[Capability, ...]]:
+        if self._initial is not None:
+            return *trace_initial(self._initial, self.states, tracer.scalarize), ()
+        intercept, transition, noise = (tensors[name] for name in _DYNAMICS)
+        noise = (noise + noise.T) / 2
+        if self._is_diffuse:
+            mean, cov, start = diffuse_moments(intercept, transition, noise, tracer)
+            return mean, cov, (start,)
+        _require_stable(tracer.scalarize(transition))
+        mean, cov = stationary_moments(intercept, transition, noise, tracer.scalarize)
+        return mean, cov, (StationaryStart(),)
 
 
 def _require_stable(transition: Exprs) -> None:
@@ -166,7 +182,7 @@ def _require_stable(transition: Exprs) -> None:
     if (radius := np.abs(np.linalg.eigvals(known)).max()) > 1 - ROUNDING:
         raise ModelError(
             f"transition has an eigenvalue of modulus {radius:.6g}, so the states have no "
-            "stationary distribution. Give their start with initial=."
+            'stationary distribution. Give their start with initial=, as in initial="diffuse".'
         )
 
 

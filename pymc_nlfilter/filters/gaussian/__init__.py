@@ -2,7 +2,8 @@
 
 `filter` is their base class. `stages` splits the transition and the observation into constant
 matrices and a remainder, for which the filter gives a rule (`rules`). `plan` lays these out for
-`kernels.recursion`, and `engine` runs that and `kernels.smoother`.
+`kernels.recursion`, and `engine` runs that and `kernels.smoother`. On a linear model all these
+filters are Kalman's, which has a faster way in `linear`.
 """
 
 from pymc_nlfilter.filters.gaussian.filter import GaussianFilter

@@ -35,8 +35,14 @@ class GaussianEngine(Engine):
     ) -> None:
         self.model, self._stages, self._rule = model, stages, rule
         self._rules: dict[Any, Rule] = {}
-        self._order, n_needed = order_of(model, *(part.reads for part in stages(model)))
-        self._needed = self._order[:n_needed]
+
+    @functools.cached_property
+    def _ordering(self) -> tuple[list[int], int]:
+        return order_of(self.model, *(part.reads for part in self._stages(self.model)))
+
+    @property
+    def _order(self) -> list[int]:
+        return self._ordering[0]
 
     def _plan(self, order: list[int], describes: bool) -> Plan:
         return Plan(self.model, order, self._stages(self.model, order), self._rule_for, describes)
@@ -51,7 +57,7 @@ class GaussianEngine(Engine):
 
     @functools.cached_property
     def _lean(self) -> Plan:
-        return self._plan(self._needed, describes=False)
+        return self._plan(self._order[: self._ordering[1]], describes=False)
 
     @functools.cached_property
     def _describing(self) -> Plan:
@@ -125,10 +131,14 @@ class GaussianEngine(Engine):
         mean += paths[..., -1]
         return SmoothPass(mean, cov, mean + np.moveaxis(paths[..., :draws], -1, 0))
 
-    def last_states(
-        self, parameters: Floats, rows: Floats, draws: int, rng: np.random.Generator
-    ) -> Floats:
+    def last_moments(self, parameters: Floats, rows: Floats) -> tuple[Floats, Floats]:
         terms, _, records = self._run(parameters, rows)
         require_success(terms)
         (mean,), (cov,) = self._in_order(records.mean[-1:], records.cov[-1:])
+        return mean, cov
+
+    def last_states(
+        self, parameters: Floats, rows: Floats, draws: int, rng: np.random.Generator
+    ) -> Floats:
+        mean, cov = self.last_moments(parameters, rows)
         return mean + rng.standard_normal((draws, len(mean))) @ root_of(cov, cov).T

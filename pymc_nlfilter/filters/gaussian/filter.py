@@ -3,12 +3,20 @@
 import abc
 from typing import Any, ClassVar
 
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.filters.base import Filter
+from pymc_nlfilter.filters.diagnosis import Diagnosis
 from pymc_nlfilter.filters.engine import Engine
 from pymc_nlfilter.filters.gaussian.engine import GaussianEngine
+from pymc_nlfilter.filters.gaussian.linear.blocks import linear_form
+from pymc_nlfilter.filters.gaussian.linear.engine import DiffuseEngine, LinearEngine
+from pymc_nlfilter.filters.gaussian.linear.vagueness import warn_if_vague
 from pymc_nlfilter.filters.gaussian.rules import Rule, Transform
 from pymc_nlfilter.filters.gaussian.stages import Stage, split, standard_transition
+from pymc_nlfilter.statespace.data.observations import Data
+from pymc_nlfilter.statespace.diffuse import DiffuseStart
 from pymc_nlfilter.statespace.families import FAMILIES_WITH_MOMENTS
+from pymc_nlfilter.statespace.model import Model
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.expression import Exprs
 
@@ -66,5 +74,26 @@ class GaussianFilter(Filter):
     def _is_exact(self, model: TracedModel) -> bool:
         return model.shock_dist is None and model.why_not_linear_gaussian is None
 
+    def _takes_diffuse_start(self, model: TracedModel) -> bool:
+        return model.why_not_linear_gaussian is None
+
     def _build(self, model: TracedModel) -> Engine:
-        return GaussianEngine(model, self._stages, self._rule)
+        kind = GaussianEngine
+        if model.offers(DiffuseStart):
+            kind = DiffuseEngine
+        elif model.why_not_linear_gaussian is None and not linear_form(model).varies:
+            kind = LinearEngine
+        return kind(model, self._stages, self._rule)
+
+    def _bind(
+        self, ssm: Model, y: Any, inputs: Any, *, for_results: bool = False
+    ) -> tuple[TracedModel, Data, Engine]:
+        model, data, engine = super()._bind(ssm, y, inputs, for_results=for_results)
+        if not for_results:
+            warn_if_vague(model, data)
+        return model, data, engine
+
+    def _prepare(self, *arguments: Any) -> tuple[Diagnosis, Engine, Floats]:
+        case, engine, parameters = super()._prepare(*arguments)
+        warn_if_vague(case.model, case.data, parameters[0])
+        return case, engine, parameters

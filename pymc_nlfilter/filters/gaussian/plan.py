@@ -1,14 +1,13 @@
 """Stages and their rules, laid out for `kernels.recursion`."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from pymc_nlfilter.array_types import Floats, Integers
+from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.compiled import CompiledFunction
-from pymc_nlfilter.compiler.program import Function, Program
+from pymc_nlfilter.compiler.program import Function, Kernels, Program
 from pymc_nlfilter.filters.gaussian.kernels import recursion
 from pymc_nlfilter.filters.gaussian.kernels import rule as rule_slots
 from pymc_nlfilter.filters.gaussian.kernels import stage as slots
@@ -16,8 +15,6 @@ from pymc_nlfilter.filters.gaussian.kernels.recursion import GaussianSizes
 from pymc_nlfilter.filters.gaussian.kernels.stage import StageSettings
 from pymc_nlfilter.filters.gaussian.rules import Rule, pad
 from pymc_nlfilter.filters.gaussian.stages import Stage
-from pymc_nlfilter.native import cache
-from pymc_nlfilter.native.jit import address_of
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.native.slots import Layout, Matrix
 from pymc_nlfilter.statespace.traced import TracedModel
@@ -25,29 +22,6 @@ from pymc_nlfilter.tracing.expression import Expr, Exprs
 from pymc_nlfilter.tracing.matrices import symmetric
 
 Table = dict[Any, Any]
-
-
-class _ProgramWithRules(Program):
-    """Its addresses start with a row for each rule's kernels."""
-
-    def __init__(self, parameters: Exprs, head: Any, rules: Sequence[Rule], own: Any) -> None:
-        super().__init__(parameters, head, [*(f for rule in rules for f in rule.functions), *own])
-        self._kernels = [(rule.forward, rule.adjoint) for rule in rules]
-
-    @functools.cached_property
-    def digest(self) -> str:
-        names = [(forward.__module__, forward.__name__) for forward, _ in self._kernels]
-        return cache.digest(super().digest, names)
-
-    def addresses(self, adjoints: bool = False) -> Integers:
-        rows = [
-            (
-                address_of(forward, rule_slots.RULE_FORWARD),
-                address_of(adjoint, rule_slots.RULE_ADJOINT) if adjoints else 0,
-            )
-            for forward, adjoint in self._kernels
-        ]
-        return np.array([*rows, *super().addresses(adjoints)], dtype=np.int64)
 
 
 class Plan:
@@ -103,7 +77,14 @@ class Plan:
         """The likelihood. A filter with an update of its own gives its kernels, and what they read
         after the plan's own functions, integers and settings."""
         head = list(self._head.values())
-        program = _ProgramWithRules(self._parameters, head, self._rules, functions)
+        kernels = [
+            Kernels(
+                (rule.forward, rule_slots.RULE_FORWARD), (rule.adjoint, rule_slots.RULE_ADJOINT)
+            )
+            for rule in self._rules
+        ]
+        generated = [function for rule in self._rules for function in rule.functions]
+        program = Program(self._parameters, head, [*kernels, *generated, *functions])
         constants = (values.ravel() for values in self._constants.values())
         numbers = np.concatenate([self.sizes, *self.layout.tables, sizes])
         return CompiledFunction(

@@ -113,9 +113,35 @@ def joint_gaussian(mean, cov, steps, views, y):
     spread = design @ cov @ design.T + scipy.linalg.block_diag(*noises)[np.ix_(seen, seen)]
     error = (y - np.array(intercepts)).ravel()[seen] - design @ mean
     gain = np.linalg.solve(spread, design @ cov).T
-    density = stats.multivariate_normal(cov=spread).logpdf(error)
+    density = stats.multivariate_normal(cov=spread).logpdf(error) if seen.any() else 0.0
     return density, (mean + gain @ error).reshape(-1, n), cov - gain @ design @ cov
 
 
 def diagonal_blocks(cov, n):
     return np.einsum("titj->tij", cov.reshape(len(cov) // n, n, -1, n))
+
+
+def flat_prior(mean, cov, flat, steps, views, y):
+    """`joint_gaussian` when `flat` times a vector without a prior is added to the first state.
+
+    That vector is estimated by generalised least squares. A finite variance in its directions
+    changes nothing, and keeps the data's covariance regular.
+    """
+    cov, nothing = cov + flat @ flat.T, np.nan * y
+    density, fitted, spread = joint_gaussian(mean, cov, steps, views, y)
+    linear = [[(0 * np.array(shift), *rest) for shift, *rest in part] for part in (steps, views)]
+    effects = [joint_gaussian(column, cov, *linear, 0 * y) for column in flat.T]
+    prior_mean, prior = joint_gaussian(mean, cov, steps, views, nothing)[1:]
+    paths = np.array([joint_gaussian(v, cov, *linear, nothing)[1].ravel() for v in flat.T]).T
+    seen = ~np.isnan(y.ravel())
+    intercepts, designs, noises = zip(*views)
+    design = scipy.linalg.block_diag(*designs)[seen]
+    variance = design @ prior @ design.T + scipy.linalg.block_diag(*noises)[np.ix_(seen, seen)]
+    error = (y - np.array(intercepts)).ravel()[seen] - design @ prior_mean.ravel()
+    weighted = np.linalg.solve(variance, design @ paths)
+    information, score = (design @ paths).T @ weighted, weighted.T @ error
+    estimate = np.linalg.solve(information, score)
+    slopes = np.array([effect[1].ravel() for effect in effects]).T
+    density += (score @ estimate - np.linalg.slogdet(information)[1]) / 2
+    fitted = fitted + (slopes @ estimate).reshape(fitted.shape)
+    return density, fitted, spread + slopes @ np.linalg.solve(information, slopes.T)

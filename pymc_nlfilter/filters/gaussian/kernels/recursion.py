@@ -19,13 +19,15 @@ from pymc_nlfilter.filters.gaussian.kernels.update import (
 )
 from pymc_nlfilter.kernels import dense
 from pymc_nlfilter.kernels.linalg import NEGATIVE_PIVOT
-from pymc_nlfilter.native.jit import allocating, compact, inline, kernel
+from pymc_nlfilter.native.interrupts import check_interrupt
+from pymc_nlfilter.native.jit import allocating, callee, compact, inline, kernel
 from pymc_nlfilter.native.prefetching import prefetch, prefetch_span
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.native.slots import Memory, at, borrow
 from pymc_nlfilter.native.workspace import (
     Room,
     allocate,
+    allocate_zeros,
     measuring,
     named,
     release,
@@ -93,6 +95,12 @@ def estimate_at(records: GaussianRecords, t: int) -> Estimate:
     return Estimate(
         records.mean[t], records.cov[t], records.whitener[t], records.gain[t], records.score[t]
     )
+
+
+@inline
+def effort(sizes: GaussianSizes) -> int:
+    """About how many operations a period takes."""
+    return 100 + sizes.shared * (sizes.states + sizes.series)
 
 
 @inline
@@ -166,6 +174,7 @@ def _filter(
     for t in range(len(rows)):
         row, estimate = rows[t], estimate_at(records, t)
         transition, observation = stages_at(numbers, records.stages, t)
+        check_interrupt(t, effort(sizes))
         _fetch(sizes, records, t + 1)
         if t:
             stage.carry(functions, theta, row, transition, records.mean[t - 1], records.cov[t - 1])
@@ -203,7 +212,7 @@ def forward(
     sizes, room, spare_room = named(GaussianSizes, numbers), measuring(), measuring()
     lay_out(room, sizes, len(rows))
     lay_out_scratch(spare_room, sizes.states, sizes.series)
-    workspace, spare = allocate(used(room)), filled(used(spare_room), 0.0)
+    workspace, spare = allocate(used(room)), allocate_zeros(used(spare_room))
     terms = filled(len(rows), math.nan)
     load_constants(sizes, settings, theta, workspace)
     problem = borrow(functions), borrow(numbers), borrow(theta), borrow(rows)
@@ -252,6 +261,7 @@ def _reverse(
     for t in range(len(rows) - 1, -1, -1):
         row = rows[t]
         transition, observation = stages_at(numbers, records.stages, t)
+        check_interrupt(t, effort(sizes))
         _fetch(sizes, records, t - 1)
         dense.copy(bars.mean, predicted_bar[0])
         dense.copy(bars.cov, predicted_bar[1])
@@ -273,7 +283,7 @@ def _reverse(
             start_back(sizes, transition, transition_bar, theta_bar)
 
 
-@kernel
+@callee
 def adjoint(
     functions: Integers,
     numbers: Integers,
@@ -286,7 +296,7 @@ def adjoint(
 ) -> None:
     room = measuring()
     _lay_out_cotangents(room, named(GaussianSizes, numbers))
-    spare = filled(used(room), 0.0)
+    spare = allocate_zeros(used(room))
     problem = borrow(functions), borrow(numbers), borrow(theta), borrow(rows), borrow(workspace)
     _reverse(*problem, terms_bar, spare, borrow(theta_bar))
     release(spare)

@@ -22,7 +22,7 @@ from numba import types
 
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.native.calls import caller, evaluate, pull_back
-from pymc_nlfilter.native.jit import kernel
+from pymc_nlfilter.native.jit import callee
 from pymc_nlfilter.native.slots import at, numbered
 
 # GIVEN is (q + 1, q): the covariance, then the mean. The others are (1, all outputs), (m, q) and
@@ -37,7 +37,7 @@ RULE_ADJOINT = types.none(*_arguments, _vector, types.float64[:, ::1])
 call_forward, call_adjoint = caller(RULE_FORWARD), caller(RULE_ADJOINT)
 
 
-@kernel
+@callee
 def forward(
     functions: Integers, theta: Floats, row: Floats, buffer: Floats, record: Floats, table: Integers
 ) -> None:
@@ -46,7 +46,7 @@ def forward(
     evaluate(functions[0, 0], theta, row, at(memory, GIVEN), at(memory, RULE_MEAN), 1)
 
 
-@kernel
+@callee
 def adjoint(
     functions: Integers,
     theta: Floats,

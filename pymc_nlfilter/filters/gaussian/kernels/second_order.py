@@ -20,7 +20,7 @@ from pymc_nlfilter.filters.gaussian.kernels.rule import (
 )
 from pymc_nlfilter.kernels import dense
 from pymc_nlfilter.native.calls import evaluate, pull_back
-from pymc_nlfilter.native.jit import compact, kernel
+from pymc_nlfilter.native.jit import callee, compact
 from pymc_nlfilter.native.slots import Matrix, Memory, at, numbered
 
 _VALUES, _JACOBIAN, _HESSIANS, _VALUES_BAR, _JACOBIAN_BAR, _HESSIANS_BAR = numbered(6, OWN_SLOTS)
@@ -85,14 +85,14 @@ def _adjoint(
     pull_back(functions[0, 1], theta, row, given[q:], outputs_bar, given_bar[q:], theta_bar, 1)
 
 
-@kernel
+@callee
 def forward(
     functions: Integers, theta: Floats, row: Floats, buffer: Floats, record: Floats, table: Integers
 ) -> None:
     _forward(functions[0, 0], theta, row, (buffer, record, table))
 
 
-@kernel
+@callee
 def adjoint(
     functions: Integers,
     theta: Floats,

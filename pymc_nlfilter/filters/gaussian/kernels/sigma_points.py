@@ -24,7 +24,7 @@ from pymc_nlfilter.filters.gaussian.kernels.rule import (
 )
 from pymc_nlfilter.kernels import dense
 from pymc_nlfilter.native.calls import evaluate, pull_back
-from pymc_nlfilter.native.jit import compact, inline, kernel
+from pymc_nlfilter.native.jit import callee, compact, inline
 from pymc_nlfilter.native.simd import load, maximum, minimum, padded, ramp, splat, store, total
 from pymc_nlfilter.native.slots import Matrix, Memory, at, numbered
 from pymc_nlfilter.native.vector_math import LANES
@@ -176,14 +176,14 @@ def _adjoint(
     dense.multiply(1.0, factor_bar, whitener, given_bar[:q])
 
 
-@kernel
+@callee
 def forward(
     functions: Integers, theta: Floats, row: Floats, buffer: Floats, record: Floats, table: Integers
 ) -> None:
     _forward(functions[0, 0], theta, row, (buffer, record, table))
 
 
-@kernel
+@callee
 def adjoint(
     functions: Integers,
     theta: Floats,

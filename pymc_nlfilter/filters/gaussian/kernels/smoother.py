@@ -20,10 +20,20 @@ from pymc_nlfilter.filters.gaussian.kernels import recursion, stage
 from pymc_nlfilter.filters.gaussian.kernels.recursion import GaussianSizes, estimate_at, stages_at
 from pymc_nlfilter.filters.gaussian.kernels.update import Estimate, is_observed
 from pymc_nlfilter.kernels import dense
+from pymc_nlfilter.native.interrupts import check_interrupt
 from pymc_nlfilter.native.jit import compact, inline, kernel
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.native.slots import Memory, at
-from pymc_nlfilter.native.workspace import Room, measuring, named, release, take, used, within
+from pymc_nlfilter.native.workspace import (
+    Room,
+    allocate_zeros,
+    measuring,
+    named,
+    release,
+    take,
+    used,
+    within,
+)
 
 # De Jong's covariance is used while its rounding error is magnified by less than this.
 _MOST_MAGNIFICATION = 1e3
@@ -185,13 +195,16 @@ def _smooth(
     sizes = named(GaussianSizes, numbers)
     records = recursion.lay_out(within(workspace), sizes, len(rows))
     future = _lay_out(within(spare), sizes.states, sizes.series, paths.shape[2])
+    effort = recursion.effort(sizes) + paths[0].size * sizes.states
     for t in range(len(rows)):
+        check_interrupt(t, effort)
         transition, observation = stages_at(numbers, records.stages, t)
         _simulate_prediction(transition, paths, t, future.by_state)
         if is_observed(rows[t], observation):
             estimate = estimate_at(records, t)
             _simulate_update(observation, estimate, paths[t], scores[t], future.by_series)
     for t in range(len(rows) - 1, -1, -1):
+        check_interrupt(t, effort)
         transition, observation = stages_at(numbers, records.stages, t)
         estimate, slope = estimate_at(records, t), at(observation, stage.SLOPE)
         dense.add_product(paths[t], -1.0, estimate.cov, future.gradient, paths[t])
@@ -219,6 +232,6 @@ def smooth(
     """
     room = measuring()
     _lay_out(room, paths.shape[1], scores.shape[1], paths.shape[2])
-    spare = recursion.filled(used(room), 0.0)
+    spare = allocate_zeros(used(room))
     _smooth(numbers, workspace, rows, paths, scores, spare)
     release(spare)

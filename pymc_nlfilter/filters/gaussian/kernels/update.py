@@ -80,6 +80,18 @@ def settle(mean: Floats, cov: Floats, scale: Floats, floor: Floats) -> bool:
 
 
 @inline
+def log_peak(whitener: Floats, scale: Floats) -> float:
+    """The log density of a zero error in the series whose `scale` is not negative."""
+    term, volume = 0.0, 1.0
+    for j in range(len(whitener)):
+        if not scale[0, j] < 0:
+            term, volume = term - _LOG_ROOT_TWO_PI, volume * whitener[j, j]
+            if not 1 / _LARGE < volume < _LARGE:
+                term, volume = term + math.log(volume), 1.0
+    return term + math.log(volume)
+
+
+@inline
 def _weigh(row: Floats, observation: Memory, estimate: Estimate, scratch: UpdateScratch) -> float:
     """Write the whitener, the whitened error and the score, and return the period's term."""
     cov, scale = at(observation, stage.COV), at(observation, stage.SCALE)
@@ -103,14 +115,10 @@ def _weigh(row: Floats, observation: Memory, estimate: Estimate, scratch: Update
     dense.clear(white)
     dense.add_matvec(whitener, error, white)
     dense.multiply(1.0, white, whitener, estimate.score)
-    term, volume = 0.0, 1.0
+    term = log_peak(whitener, scale)
     for j in range(k):
-        if row[k + j]:
-            term -= _LOG_ROOT_TWO_PI + 0.5 * white[0, j] * white[0, j]
-            volume *= whitener[j, j]
-            if not 1 / _LARGE < volume < _LARGE:
-                term, volume = term + math.log(volume), 1.0
-    return term + math.log(volume)
+        term -= 0.5 * white[0, j] * white[0, j]
+    return term
 
 
 @inline

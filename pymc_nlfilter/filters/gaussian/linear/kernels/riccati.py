@@ -1,0 +1,296 @@
+"""The recursion of the covariances in full, until it converges, and its adjoint.
+
+With P the inputs' covariance, a step predicts F = Var(y) and X = Cov(y, s), and finds a whitener W
+such that W F W' = I, and the gain W' W X. A series that is missing has a row of zeros in W.
+"""
+
+import math
+from typing import NamedTuple
+
+from pymc_nlfilter.array_types import Floats
+from pymc_nlfilter.filters.gaussian.kernels.update import log_peak, settle
+from pymc_nlfilter.filters.gaussian.linear.kernels.system import (
+    LinearRecords,
+    LinearSizes,
+    System,
+    add_squares,
+    system_at,
+)
+from pymc_nlfilter.kernels import dense
+from pymc_nlfilter.native.interrupts import check_interrupt
+from pymc_nlfilter.native.jit import compact, inline
+from pymc_nlfilter.native.simd import padded
+from pymc_nlfilter.native.workspace import Room, take
+
+# The covariance has converged once it moves by no more than rounding, and its derivatives have
+# once the filter's memory of a state, which they carry twice, is this weak.
+_STILL, _FORGOTTEN = 4e-15, 1e-7
+
+
+class Prediction(NamedTuple):
+    """One period's F and X, and room to find them and the next covariance."""
+
+    variance: Floats
+    cross: Floats
+    # What the variances of y and x would be if nothing cancelled. Missing series have -1.
+    scale: Floats
+    state_scale: Floats
+    diagonal: Floats
+    floor: Floats
+    root: Floats
+    white_cross: Floats
+    tall: Floats
+    left: Floats
+    right: Floats
+    square: Floats
+    probe: Floats
+
+
+class LinearBars(NamedTuple):
+    """Cotangents: of the model's matrices, of each period's means, and of one P, F and X."""
+
+    start_cov: Floats
+    start_flat: Floats
+    first: Floats
+    later: Floats
+    predicted: Floats
+    expected: Floats
+    mean: Floats
+    # Half the term's cotangent times the score, less what reaches the error through the gain.
+    mixed: Floats
+    cov: Floats
+    variance: Floats
+    cross: Floats
+    # Room to work in.
+    flipped: Floats
+    wide: Floats
+    pulled: Floats
+    by_state: Floats
+    by_series: Floats
+
+
+@inline
+def lay_out_prediction(room: Room, sizes: LinearSizes) -> Prediction:
+    n, r, k = sizes.states, sizes.read, sizes.series
+    return Prediction(
+        variance=take(room, (k, padded(k))),
+        cross=take(room, (k, padded(r))),
+        scale=take(room, (1, padded(k))),
+        state_scale=take(room, (1, padded(n))),
+        diagonal=take(room, (1, padded(n + k))),
+        floor=take(room, (1, padded(r))),
+        root=take(room, (k, padded(k))),
+        white_cross=take(room, (k, padded(r))),
+        tall=take(room, (n, padded(k))),
+        left=take(room, (n + 2 * k, padded(r))),
+        right=take(room, (n + 2 * k, padded(r))),
+        square=take(room, (n, padded(n))),
+        probe=take(room, (2, padded(r))),
+    )
+
+
+@inline
+def lay_out_bars(room: Room, sizes: LinearSizes, periods: int) -> LinearBars:
+    n, r, k = sizes.states, sizes.read, sizes.series
+    systems = periods if sizes.varies else 1
+    return LinearBars(
+        start_cov=take(room, (n, padded(n))),
+        start_flat=take(room, (sizes.flat, padded(n))),
+        first=take(room, (1, sizes.first_size)),
+        later=take(room, (systems, sizes.later_size)),
+        predicted=take(room, (periods, padded(n))),
+        expected=take(room, (periods, padded(k))),
+        mean=take(room, (periods, padded(r))),
+        mixed=take(room, (periods, padded(k))),
+        cov=take(room, (r, padded(r))),
+        variance=take(room, (k, padded(k))),
+        cross=take(room, (k, padded(r))),
+        flipped=take(room, (r, padded(k))),
+        wide=take(room, (k, padded(n))),
+        pulled=take(room, (k, padded(r))),
+        by_state=take(room, (n, padded(r))),
+        by_series=take(room, (n, padded(k))),
+    )
+
+
+@inline
+def prior_at(records: LinearRecords, t: int) -> tuple[Floats]:
+    """The covariance of period t's inputs, in a tuple because a routine returns no view."""
+    return (records.cov[records.source[t - 1]] if t else records.start_cov,)
+
+
+@inline
+def has_same_gaps(rows: Floats, t: int, k: int) -> bool:
+    """Whether period t has the series of the period before."""
+    is_same = True
+    for j in range(k, 2 * k):
+        is_same &= rows[t, j] == rows[t - 1, j]
+    return is_same
+
+
+@compact
+def predict(system: System, prior: Floats, row: Floats, now: Prediction) -> None:
+    inputs, k = len(prior), len(now.variance)
+    motion, seen, weighted = system.motion[:inputs], system.seen[:inputs], now.tall[:inputs]
+    dense.multiply(1.0, prior, seen, weighted)
+    dense.add_symmetric_t(system.series_noise, 1.0, seen, weighted, now.variance)
+    dense.add_product_t(system.cross_noise, 1.0, weighted, motion, now.cross)
+    dense.diagonal(prior, inputs, now.diagonal)
+    dense.copy(system.variances, now.state_scale)
+    add_squares(now.diagonal, motion, now.state_scale)
+    dense.diagonal(system.noise, k, now.scale)
+    add_squares(now.state_scale, system.design, now.scale)
+    for j in range(k):
+        now.scale[0, j] = now.scale[0, j] if row[k + j] else -1.0
+
+
+@compact
+def whiten(variance: Floats, scale: Floats, root: Floats, whitener: Floats) -> float:
+    """Write W, and return the term of a zero error: -inf if F is singular, NaN if it is void."""
+    if not dense.cholesky(variance, scale, 0.0, root):
+        return math.nan
+    dense.whiten(root, whitener)
+    return log_peak(whitener, scale)
+
+
+@inline
+def solve(whitener: Floats, right: Floats, white: Floats, out: Floats) -> None:
+    """F^-1 times `right`."""
+    dense.multiply(1.0, whitener, right, white)
+    dense.multiply_t(1.0, whitener, white, out)
+
+
+@compact
+def update(system: System, prior: Floats, gain: Floats, now: Prediction, cov: Floats) -> bool:
+    """Write the filtered covariance, and leave the closed loop in `now.left`; False on overflow.
+
+    Joseph's form holds for any gain, a diffuse one too, and loses no digits to a vague start. With
+    L the closed loop and N the noises, it is L' P L + N_ss - K' N_ys - (N_ys - N_yy K)' K.
+    """
+    inputs, k = len(prior), len(gain)
+    end = inputs + 2 * k
+    left, right = now.left[:end], now.right[:end]
+    dense.add_product(system.motion, -1.0, system.seen, gain, left[:inputs])
+    dense.multiply(1.0, prior, left[:inputs], right[:inputs])
+    dense.copy(gain, left[inputs : end - k])
+    dense.clear(right[inputs : end - k])
+    dense.add(-1.0, system.cross_noise, right[inputs : end - k])
+    dense.add_product(right[inputs:], 1.0, system.series_noise, gain, left[end - k :])
+    dense.copy(gain, right[end - k :])
+    dense.add_symmetric_t(system.state_noise, 1.0, left, right, cov)
+    dense.diagonal(system.noise, k, now.diagonal)
+    dense.clear(now.floor)
+    add_squares(now.diagonal, gain, now.floor)
+    return settle(now.floor, cov, now.state_scale, now.floor)
+
+
+@compact
+def step_back(
+    system: System, prior: Floats, gain: Floats, bars: LinearBars, bar: System, prior_bar: Floats
+) -> None:
+    """The adjoint of `predict` and `update`. `prior_bar` is overwritten, and may be `bars.cov`."""
+    inputs = len(prior)
+    motion, seen = system.motion[:inputs], system.seen[:inputs]
+    dense.multiply(1.0, gain, bars.cov, bars.pulled)
+    dense.transpose(gain, bars.flipped)
+    dense.add_product(bars.variance, 1.0, bars.pulled, bars.flipped, bars.variance)
+    dense.symmetrize(bars.variance)
+    dense.add(-2.0, bars.pulled, bars.cross)
+    dense.add(1.0, bars.cov, bar.state_noise)
+    dense.add(1.0, bars.cross, bar.cross_noise)
+    dense.add(1.0, bars.variance, bar.series_noise)
+
+    by_state, by_series = bars.by_state[:inputs], bars.by_series[:inputs]
+    dense.multiply(1.0, motion, bars.cov, by_state)
+    dense.add_product(by_state, 0.5, seen, bars.cross, by_state)
+    dense.transpose(bars.cross, bars.flipped)
+    dense.multiply(0.5, motion, bars.flipped, by_series)
+    dense.add_product(by_series, 1.0, seen, bars.variance, by_series)
+    dense.add_product(bar.motion, 2.0, prior, by_state, bar.motion[:inputs])
+    dense.add_product(bar.seen, 2.0, prior, by_series, bar.seen[:inputs])
+    dense.multiply(1.0, by_series, system.seen_t, prior_bar)
+    dense.add_symmetric(prior_bar, 1.0, by_state, system.motion_t, prior_bar)
+    dense.clear(bars.variance)
+    dense.clear(bars.cross)
+
+
+@compact
+def gather(
+    scores: Floats, whitener: Floats, terms_bar: Floats, bars: LinearBars, begin: int, end: int
+) -> None:
+    """Add to the cotangents of F and X those from the means of the periods that shared them."""
+    weight = 0.0
+    for t in range(begin, end):
+        weight += terms_bar[t]
+    dense.add_product_t(bars.cross, 1.0, scores[begin:end], bars.mean[begin:end], bars.cross)
+    dense.add_product_t(bars.variance, 1.0, bars.mixed[begin:end], scores[begin:end], bars.variance)
+    dense.add_product_t(bars.variance, -0.5 * weight, whitener, whitener, bars.variance)
+
+
+@inline
+def _has_forgotten(now: Prediction, r: int) -> bool:
+    """Carry the probe through the closed loop, and say whether it has died out."""
+    size = 0.0
+    for i in range(r):
+        size += abs(now.probe[0, i])
+    if not size <= _FORGOTTEN:
+        dense.multiply(1.0, now.probe, now.left[:r], now.probe[1:])
+        dense.copy(now.probe[1:], now.probe[:1])
+    return size <= _FORGOTTEN
+
+
+@inline
+def _is_still(prior: Floats, cov: Floats, scale: Floats) -> bool:
+    for i in range(len(cov)):
+        for j in range(i + 1):
+            change = cov[i, j] - prior[i, j]
+            if not change * change <= _STILL**2 * scale[0, i] * scale[0, j] < math.inf:
+                return False
+    return True
+
+
+@compact
+def run(
+    sizes: LinearSizes, records: LinearRecords, rows: Floats, now: Prediction, begin: int
+) -> None:
+    """Find the gains from period `begin` on, up to the first failure."""
+    has_converged = False
+    for t in range(begin, len(rows)):
+        if t == begin or sizes.varies or not has_same_gaps(rows, t, sizes.series):
+            has_converged = False
+            for i in range(sizes.read):
+                now.probe[0, i] = 1 / math.sqrt(i + math.pi)
+        if has_converged:
+            records.source[t] = records.source[t - 1]
+            continue
+        check_interrupt(t, sizes.read**3)
+        system, (prior,) = system_at(sizes, records.first, records.later, t), prior_at(records, t)
+        whitener, gain, cov = records.whitener[t], records.gain[t], records.cov[t]
+        predict(system, prior, rows[t], now)
+        constant = whiten(now.variance, now.scale, now.root, whitener)
+        solve(whitener, now.cross, now.white_cross, gain)
+        records.constant[t] = constant if update(system, prior, gain, now, cov) else math.nan
+        if not records.constant[t] > -math.inf:
+            return
+        if t and _has_forgotten(now, sizes.read):
+            has_converged = _is_still(prior, cov, now.state_scale)
+
+
+@compact
+def period_back(sizes: LinearSizes, records: LinearRecords, bars: LinearBars, t: int) -> None:
+    system, (prior,) = system_at(sizes, records.first, records.later, t), prior_at(records, t)
+    bar = system_at(sizes, bars.first, bars.later, t)
+    step_back(system, prior, records.gain[t], bars, bar, bars.cov if t else bars.start_cov)
+
+
+@inline
+def run_back(
+    sizes: LinearSizes, records: LinearRecords, terms_bar: Floats, bars: LinearBars, begin: int
+) -> None:
+    end = len(terms_bar)
+    while end > begin:
+        t = records.source[end - 1]
+        check_interrupt(t, sizes.read**3)
+        gather(records.score, records.whitener[t], terms_bar, bars, t, end)
+        period_back(sizes, records, bars, t)
+        end = t
