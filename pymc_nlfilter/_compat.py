@@ -1,5 +1,10 @@
 """All that differs between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
+import contextlib
+import importlib
+import sys
+from collections.abc import Iterator
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -56,12 +61,40 @@ def pareto_smooth(log_weights: Any) -> tuple[np.ndarray, float]:
 
 def inference_data(groups: dict[str, Any]) -> Any:
     """What `pm.sample` returns, from a dataset for each group."""
-    import arviz
-    import xarray as xr
+    if IS_PYTENSOR_3:
+        return importlib.import_module("xarray").DataTree.from_dict(groups)
+    return importlib.import_module("arviz").InferenceData(**groups)
 
-    if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(**groups)
-    return xr.DataTree.from_dict(groups)
+
+class _ArviZOnDemand(ModuleType):
+    """ArviZ 1 gathers three packages. This loads the two large ones only if they are asked for."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") and name != "__version__":
+            raise AttributeError(name)
+        base = importlib.import_module("arviz_base")
+        if name != "__version__" and hasattr(base, name):
+            return getattr(base, name)
+        self.withdraw()
+        return getattr(importlib.import_module("arviz"), name)
+
+    def withdraw(self) -> None:
+        if sys.modules.get("arviz") is self:
+            del sys.modules["arviz"]
+
+
+@contextlib.contextmanager
+def arviz_on_demand() -> Iterator[None]:
+    """Lets a package be imported without the second that ArviZ's statistics and plots take.
+
+    That would be half the wait for a first draw. PyMC 5 has imported ArviZ already.
+    """
+    stand_in = _ArviZOnDemand("arviz")
+    sys.modules.setdefault("arviz", stand_in)
+    try:
+        yield
+    finally:
+        stand_in.withdraw()
 
 
 def model_dataset(arrays: dict[str, Any], model: Any, sampler: Any = None) -> Any:

@@ -3,6 +3,8 @@
 import importlib
 from typing import Any
 
+from pymc_nlfilter._compat import arviz_on_demand
+
 # What to install for each `nuts_sampler`. Later BlackJAX rejects an argument that PyMC passes.
 _SAMPLERS = {"nutpie": "nutpie", "numpyro": "numpyro", "blackjax": '"blackjax<1.6"'}
 
@@ -27,6 +29,7 @@ def require_sampler(name: str | None) -> None:
 
 def nutpie_if_installed() -> Any:
     try:
-        return importlib.import_module("nutpie")
+        with arviz_on_demand():
+            return importlib.import_module("nutpie")
     except ModuleNotFoundError:
         return None

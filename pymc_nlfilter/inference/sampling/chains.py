@@ -58,9 +58,11 @@ def run_nutpie(nutpie: Any, frame: Frame, settings: Settings, is_brief: bool, se
         make_initial_point_fn=lambda seed: frame.start(np.random.default_rng(seed)),
     )
     # nutpie cannot do without tuning.
-    tune = (100 if is_brief else 400) if settings.tune is None else max(settings.tune, 1)
+    tune = (150 if is_brief else 400) if settings.tune is None else max(settings.tune, 1)
     # Four chains share fewer cores rather than wait, so that Ctrl-C finds draws in each.
     cores = settings.cores or min(settings.chains, max(os.cpu_count() or 1, 4))
+    # Chains that start where they belong need not forget their first draws.
+    windows = {"early_window_switch_freq": tune, "window_switch_freq": tune} if is_brief else {}
     started = time.perf_counter()
     trace = nutpie.sample(
         density,
@@ -72,6 +74,7 @@ def run_nutpie(nutpie: Any, frame: Frame, settings: Settings, is_brief: bool, se
         save_warmup=False,
         progress_bar=settings.progressbar,
         target_accept=settings.target_accept,
+        **windows,
     )
     seconds = time.perf_counter() - started
     if not hasattr(trace, "posterior") or _NAME not in trace["posterior"]:

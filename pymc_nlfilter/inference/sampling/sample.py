@@ -52,7 +52,7 @@ def sample(
     Args:
         draws: The draws in each chain, 1000 by default.
         chains: The number of chains, 4 by default.
-        tune: The draws for tuning in each chain. By default 100 to 1000, as the posterior needs.
+        tune: The draws for tuning in each chain. By default 150 to 1000, as the posterior needs.
         check: Whether to estimate how far an exact filter would move each parameter, and to warn
             above half a standard deviation. True by default.
         target_accept: The mean acceptance to tune for, 0.8 by default. Raise it against
