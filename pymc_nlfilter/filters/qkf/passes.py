@@ -15,21 +15,12 @@ from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.filters.engine import first_failure
 from pymc_nlfilter.filters.qkf.kernels import layout, recursion
-from pymc_nlfilter.kernels.spectra import root_of, spectrum_of
+from pymc_nlfilter.kernels.spectra import root_of
+from pymc_nlfilter.kernels.whitening import whitener_of
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.native.workspace import named, within
 
-# An eigenvalue of a correlation matrix that is below this has too few digits to be inverted.
-_NO_VARIANCE = 1e-11
 _NUMBERS_PER_BLOCK = 2**23
-
-
-def _solve(cov: Floats, columns: Floats) -> Floats:
-    """`cov^-1 columns`, within the directions that have variance."""
-    scale, values, vectors = spectrum_of(cov, cov)
-    unit = np.where(scale > 0, scale, 1.0)[..., None]
-    values = np.where(values > _NO_VARIANCE, values, np.inf)[..., None]
-    return vectors @ (vectors.mT @ (columns / unit) / values) / unit
 
 
 class QkfPass:
@@ -77,7 +68,8 @@ class QkfPass:
         news = self._design.mT @ self._score
         if self._is_corrected:
             corrections = (self.mean - self.predicted_mean)[..., None] - self.predicted_cov @ news
-            news += _solve(self.predicted_cov, corrections)
+            whitener = whitener_of(self.predicted_cov)
+            news += whitener.mT @ (whitener @ corrections)
         return self.mean + self._hindsight(news)[..., 0]
 
     def smoothed_cov(self) -> Floats:

@@ -8,19 +8,19 @@ as long as they last.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.qkf.kernels import layout, prediction, products, update
 from pymc_nlfilter.filters.qkf.kernels.layout import QkfFunctions, QkfRecords, QkfSizes
 from pymc_nlfilter.kernels import dense
 from pymc_nlfilter.native.calls import evaluate, pull_back
-from pymc_nlfilter.native.jit import allocating, inline, kernel
+from pymc_nlfilter.native.interrupts import check_interrupt
+from pymc_nlfilter.native.jit import allocating, callee, inline, kernel
 from pymc_nlfilter.native.prefetching import prefetch
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.native.workspace import (
     Room,
     allocate,
+    allocate_zeros,
     measuring,
     named,
     release,
@@ -55,18 +55,10 @@ def _lay_out_scratch(room: Room, sizes: QkfSizes) -> QkfScratch:
 
 
 @allocating
-def _zeros(count: int) -> Floats:
-    buffer = allocate(count)
-    for i in range(count):
-        buffer[i] = 0.0
-    return buffer
-
-
-@allocating
 def _new_scratch(sizes: QkfSizes) -> Floats:
     room = measuring()
     _lay_out_scratch(room, sizes)
-    return _zeros(used(room))
+    return allocate_zeros(used(room))
 
 
 @inline
@@ -193,12 +185,13 @@ def forward(
 ) -> tuple[Floats, Floats]:
     sizes, model, room = named(QkfSizes, numbers), named(QkfFunctions, functions), measuring()
     layout.lay_out_records(room, sizes, len(rows))
-    terms, workspace, scratch = np.empty(len(rows)), allocate(used(room)), _new_scratch(sizes)
+    terms, workspace, scratch = allocate(len(rows)), allocate(used(room)), _new_scratch(sizes)
     records = layout.lay_out_records(within(workspace), sizes, len(rows))
     start = layout.lay_out_start(within(theta), sizes)
     work = _lay_out_scratch(within(scratch), sizes)
     products.list_pairs(sizes.first, sizes.second, work.prediction.pairs)
     for t in range(len(rows)):
+        check_interrupt(t, (sizes.size + sizes.series) ** 3 + 1000)
         row = rows[t]
         if t == 0:
             mean, cov = records.predicted_mean[0], records.predicted_cov[0]
@@ -220,7 +213,7 @@ def forward(
     return terms, workspace
 
 
-@kernel
+@callee
 def adjoint(
     functions: Integers,
     numbers: Integers,
@@ -234,10 +227,11 @@ def adjoint(
     sizes, model, head = named(QkfSizes, numbers), named(QkfFunctions, functions), within(theta)
     records = layout.lay_out_records(within(workspace), sizes, len(rows))
     start, last = layout.lay_out_start(head, sizes), len(rows) - 1
-    scratch, bars, head_bar = _new_scratch(sizes), _new_scratch(sizes), _zeros(used(head))
+    scratch, bars, head_bar = _new_scratch(sizes), _new_scratch(sizes), allocate_zeros(used(head))
     work, bar = _lay_out_scratch(within(scratch), sizes), _lay_out_scratch(within(bars), sizes)
     products.list_pairs(sizes.first, sizes.second, work.prediction.pairs)
     for t in range(last, -1, -1):
+        check_interrupt(t, (sizes.size + sizes.series) ** 3 + 1000)
         row = rows[t]
         prefetch(records.cross, t)
         if t == last or sizes.measurement_varies:

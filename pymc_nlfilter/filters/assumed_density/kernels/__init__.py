@@ -1,0 +1,1 @@
+"""The compiled code of the assumed-density filter. It knows arrays alone."""
