@@ -23,6 +23,7 @@ from pymc_nlfilter.compiler.arrays import (
     transform,
 )
 from pymc_nlfilter.dsge.perturbation import Policy
+from pymc_nlfilter.dsge.symmetry import folded, symmetrized
 
 # By regressor, a tensor with a row for each quantity: its weights, or its covariances.
 Blocks = dict[str, Array]
@@ -33,9 +34,15 @@ NOT_STATIONARY = (
 )
 
 
+def _tidy(name: str, block: Array) -> Array:
+    return folded(block) if name in ("zz", "zzz") else block
+
+
 def _merge(*parts: Blocks) -> Blocks:
     names = dict.fromkeys(name for part in parts for name in part)
-    found = {name: [part[name] for part in parts if name in part] for name in names}
+    found = {name: [_tidy(name, part[name]) for part in parts if name in part] for name in names}
+    # Parts that are known to be zero are dropped, but one must stay for its shape.
+    found = {name: [x for x in xs if x.cells.any()] or xs[:1] for name, xs in found.items()}
     return {k: combination(*((1, x) for x in v)) if len(v) > 1 else v[0] for k, v in found.items()}
 
 
@@ -82,7 +89,7 @@ class Moments:
         """The covariances of some quantities with the regressors."""
         factorials = {"z": 1, "zz": 2, "zzz": 6}
         return {
-            name: factorial * transform(weights[name], *[self.cov] * len(name))
+            name: factorial * folded(transform(weights[name], *[self.cov] * len(name)))
             for name, factorial in factorials.items()
             if name in weights
         }
@@ -112,13 +119,13 @@ class Stationary(Moments):
 
     def __init__(self, policy: Policy) -> None:
         self._states, n = policy.states, len(policy.states)
-        self._motion = 1 * policy.first[self._states]
-        self._persistence = 1 * self._motion[:, :n]
+        self._motion = policy.first[self._states]
+        self._persistence = self._motion[:, :n]
         # For s and r: their covariances with the regressors before them, and their own.
         self._cross: dict[str, Blocks] = {}
         self._own: dict[str, Array] = {}
         impact, carry = self._motion[:, n:] @ policy.loadings, policy.first[:, :n]
-        self.cov = 1 * _joint_cov(self._solve(impact @ impact.T), policy)
+        self.cov = _joint_cov(self._solve(impact @ impact.T), policy)
         nothing = policy.steady.where(False)
         self.means, self.weights = [nothing], [{"z": policy.first}]
         if policy.order > 1:
@@ -144,8 +151,9 @@ class Stationary(Moments):
         forcing = self._with_regressors(weights)
         known, cross, carried = dict(forcing), {}, {}
         for name in weights:
-            cross[name] = self._solve(self._advance(known, name)).padded(*forcing[name].shape)
-            carried[name] = self._persistence @ cross[name]
+            settled = _tidy(name, self._solve(self._advance(known, name)))
+            cross[name] = settled.padded(*forcing[name].shape)
+            carried[name] = _tidy(name, self._persistence @ cross[name])
             known[name] = forcing[name] + carried[name]
         self._cross[part] = cross
         self._own[part] = self._solve(_dot(known, weights) + _dot(weights, carried))
@@ -172,7 +180,7 @@ class Stationary(Moments):
                 {"z": einsum("kia,aij->kj", mixed, s_zz), "zs": contract(mixed, self._zs_cov, 2)},
                 {"zs": einsum("ki,bij->kjb", weights["z"], s_zz)},
                 {"zs": 3 * einsum("kipq,bpq,ij->kjb", weights["zzz"], s_zz, self.cov)},
-                *({"zzz": einsum(f"kjpq->k{axes}", cubic)} for axes in ("jpq", "pqj", "qjp")),
+                {"zzz": symmetrized(cubic, 3)},
             ]
         for part, cross in self._cross.items():
             if part in weights:

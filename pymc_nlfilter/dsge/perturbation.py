@@ -10,7 +10,7 @@ lower orders and K is the response of today's variables to the expected forward-
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -24,8 +24,10 @@ from pymc_nlfilter.compiler.arrays import (
     fixed_point,
     transform,
 )
+from pymc_nlfilter.compiler.tape import Tape
 from pymc_nlfilter.dsge.expansion import Expansion
 from pymc_nlfilter.dsge.structure import Structure
+from pymc_nlfilter.dsge.symmetry import folded, symmetrized
 from pymc_nlfilter.kernels import saddle_path
 
 _SINGULAR = (
@@ -100,33 +102,34 @@ def _why_unsolved(status: float, moduli: Floats, n_forward: int, border: float) 
     )
 
 
-def _symmetric(tensor: Array) -> Array:
-    """The mean over rotations of all axes but the first."""
-    axes = list(range(1, tensor.ndim))
-    rotations = (tensor.transpose(0, *axes[i:], *axes[:i]) for i in range(len(axes)))
-    return combination(*((1 / len(axes), rotation) for rotation in rotations))
-
-
 class _Recursion:
     """The first-order solution, and the linear equation that it leaves for higher orders."""
 
     def __init__(self, jacobian: Array, structure: Structure, border: float) -> None:
-        self.tape, self.states, self.forward = jacobian.tape, structure.states, structure.forward
+        self.tape = cast(Tape, jacobian.tape)
+        self.states, self.forward = structure.states, structure.forward
         n, n_states, n_forward = len(jacobian), len(self.states), len(self.forward)
         self._leading, self._current = jacobian[:, :n_forward], jacobian[:, n_forward:][:, :n]
-        given = jacobian[:, n_forward + n :]
-        lagged = given[:, :n_states]
+        given, self._is_curved = jacobian[:, n_forward + n :], structure.is_curved
+        m = given.shape[1]
+        rough = self._stable_rule(given[:, :n_states], border)
+        self._rough_solver = self._solver(rough)
+        response = self._rough_solver @ concatenate([given, self._leading], axis=1)
 
-        # One Newton step refines what QZ found, and has the implicit function's derivative.
-        rough = self._stable_rule(lagged, border)
-        response = self._solver(rough) @ concatenate([lagged, self._leading], axis=1)
-        matrices = response[self.forward, n_states:], response[self.states, :n_states].T
+        # One Newton step refines the rule, and has the implicit function's derivative.
+        matrices = response[self.forward, m:], response[self.states, :n_states].T
         step = self.tape.stein(response[self.forward, :n_states] - rough, matrices, _NO_GAP)
+        self._correction = response[:, m:] @ step
+        response = self._refined(response)
+        self.first, self.feedback = response[:, :m].where(structure.support), response[:, m:]
+        self.motion = self.first[self.states]
 
-        self.solver = self._solver(rough + step)
-        self.first = 1 * (self.solver @ given).where(structure.support)
-        self.feedback = self.solver @ self._leading
-        self.motion = 1 * self.first[self.states]
+    def _refined(self, response: Array) -> Array:
+        """A response under the rough rule, after the step. That is so small that it is linear."""
+        return response + self._correction @ response[self.states]
+
+    def solver(self) -> Array:
+        return self._refined(self._rough_solver)
 
     def _stable_rule(self, lagged: Array, border: float) -> Array:
         """The forward-looking variables in the states, if roots below `border` are stable."""
@@ -167,7 +170,27 @@ class _Recursion:
         power, in_states = direct.ndim - 1, slice(len(self.states))
         matrices = [self.feedback[self.forward], *[self.motion[:, in_states].T] * power]
         expected = fixed_point(direct[self.forward][:, *[in_states] * power], matrices, _NO_GAP)
-        return direct + self.feedback @ transform(expected, *[self.motion] * power)
+        total = direct + self.feedback @ folded(transform(expected, *[self.motion] * power))
+        return total.T.where(self._is_curved).T
+
+
+def _products(left: Array, right: Array) -> Array:
+    """The product of each pair of linear forms, as a symmetric quadratic one."""
+    width = left.shape[1]
+    (i, j), place = np.triu_indices(width), np.zeros((width, width), dtype=np.int64)
+    place[i, j] = np.arange(len(i))
+    half = 0.5 * left
+    return folded((half[:, i] * right[:, j] + half[:, j] * right[:, i])[:, place])
+
+
+def _cubics(weights: Array, lines: Array, quadratics: Array) -> Array:
+    """For each equation, the weighted sum of lines times quadratics. It has few of the terms."""
+    sums = []
+    for row in weights.cells:
+        terms = np.flatnonzero(row)
+        scaled = lines[terms] * Array(weights.tape, row[terms, None])
+        sums.append((scaled.T @ quadratics[terms]).where(len(terms) > 0)[None])
+    return concatenate(sums)
 
 
 def perturb(
@@ -202,10 +225,9 @@ def perturb(
     variables = [first[forward] @ next_z, first.padded(n, width), tape.constant(np.eye(m, width))]
     factors = series.factor_by_variable @ concatenate(variables)
     left, right = series.pairs.T
-    products = factors[left, :, None] * factors[right, None, :]
-    pair_weights = linear.solver @ series.by_pair
-    direct = pair_weights @ products
-    second = linear.settle(_symmetric(direct[:, :m, :m]))
+    products, solver = _products(factors[left], factors[right]), linear.solver()
+    direct = folded((solver @ series.by_pair) @ products)
+    second = linear.settle(direct[:, :m, :m])
     surprise = contract(second[forward, n_states:, n_states:], shock_cov, 2)
     risk = linear.settle(contract(direct[:, m:, m:], shock_cov, 2) + feedback @ surprise)
     if order == 2:
@@ -214,20 +236,20 @@ def perturb(
     # Only leads and current values have parts of second order.
     ahead, by_unknown = first[forward, :n_states], series.factor_by_variable[:, : len(forward) + n]
     carried = (ahead @ second[states]).padded(len(forward), width, width)
-    leads = transform(second[forward], next_z, next_z) + carried
-    products = _symmetric(products)
+    leads = folded(transform(second[forward], next_z, next_z)) + folded(carried)
     curvature = by_unknown @ concatenate([leads, second.padded(n, width, width)])
-    curvature += series.factor_by_pair @ products
+    curvature = folded(curvature) + folded(series.factor_by_pair @ products)
     shift = by_unknown @ concatenate([risk[forward] + ahead @ risk[states], risk])
 
     # Each cubic term is a factor's linear part times a quadratic.
     single, paired = series.triples.T
-    weights = concatenate([pair_weights, pair_weights, linear.solver @ series.by_triple], axis=1)
+    weights = concatenate([series.by_pair, series.by_pair, series.by_triple], axis=1)
     lines = factors[np.concatenate([left, right, single])]
     quadratics = concatenate([curvature[right], curvature[left], products[paired]])
     bent = einsum("fij,ip->fpj", second[forward, :n_states, :n_states], motion)
-    direct = (weights[:, None, :] * lines[:, :m].T) @ quadratics[:, :m, :m]
-    third = _symmetric(linear.settle(direct + feedback @ (2 * bent @ second[states])))
+    cubics = symmetrized(_cubics(weights, lines[:, :m], quadratics[:, :m, :m]))
+    expected = symmetrized(bent @ second[states], 2)
+    third = linear.settle(folded(solver @ cubics) + folded(feedback @ expected))
 
     shifts = concatenate([shift[right], shift[left]]).padded(len(lines))
     means = shifts + contract(quadratics[:, m:, m:], shock_cov, 2)
@@ -235,4 +257,6 @@ def perturb(
     slopes = lines[:, :m] * means[:, None] + crossed @ tape.constant(np.full(n_shocks, 2))
     surprise = contract(third[forward, :n_states, n_states:, n_states:], shock_cov, 2)
     expected = combination((2, bent @ risk[states]), (3, surprise @ motion))
-    return policy(second, risk, third, linear.settle(weights @ slopes + feedback @ expected))
+    return policy(
+        second, risk, third, linear.settle(solver @ (weights @ slopes) + feedback @ expected)
+    )

@@ -4,7 +4,7 @@ import enum
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -111,7 +111,7 @@ def _around_trends(
     radius = min(2 - solver.conventions.stable_below, unit_roots.UNIT_ROOT_ABOVE)
     parts = unit_roots.split(persistence, radius)
     keep = 1 * concatenate([parts.rest.padded(n, m), persistence.tape.constant(np.eye(m)[n:])])
-    tensors = {
+    tensors: dict[str, Any] = {
         name: transform(tensor, *[keep] * (tensor.ndim - 1))
         for name, tensor in policy.slopes().items()
     }
@@ -143,7 +143,7 @@ def _require_unseen(solver: Solver, policy: Policy, parts: unit_roots.Split) -> 
     squares = concatenate([combination(*seen), combination(*sizes)])
     inputs = symbols("dsge_square", len(squares))
     checks = [select(_ROUNDING**2 * size < x, math.nan, 0) for x, size in inputs.reshape(2, -1).T]
-    squares.tape.evaluate([checks], NOT_STATIONARY, inputs, squares)
+    policy.first.tape.evaluate([checks], NOT_STATIONARY, inputs, squares)
 
 
 def _diffuse_states(solver: Solver, policy: Policy, parts: unit_roots.Split) -> Array:
@@ -156,5 +156,5 @@ def _diffuse_states(solver: Solver, policy: Policy, parts: unit_roots.Split) -> 
     sizes = _squares(policy.first[[*policy.states, *solver.observed_rows], :n].T)
     inputs = symbols("dsge_square", n)
     flags = [select(size < _NO_LOADING**2, 0, 1) for size in inputs]
-    (carries,) = sizes.tape.evaluate([flags], NOT_STATIONARY, inputs, sizes)
+    (carries,) = policy.first.tape.evaluate([flags], NOT_STATIONARY, inputs, sizes)
     return unit_roots.orthogonal(carries[:, None] * parts.trend)

@@ -18,6 +18,7 @@ import numpy as np
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.kernels.lapack import NEGLIGIBLE, largest, multiply
 from pymc_nlfilter.native.jit import allocating, routine
+from pymc_nlfilter.native.workspace import allocate
 
 # Enough for a root within 1e-6 of the border, as a unit root is.
 _DOUBLINGS = 26
@@ -57,7 +58,7 @@ def _reduce(system: Floats) -> bool:
 
 @allocating
 def _columns(matrix: Floats, start: int, stop: int) -> Floats:
-    part = np.empty((len(matrix), stop - start))
+    part = allocate((len(matrix), stop - start))
     for i in range(len(matrix)):
         for j in range(stop - start):
             part[i, j] = matrix[i, start + j]
@@ -69,7 +70,7 @@ def _after(matrix: Floats, start: int, right: Floats) -> Floats:
     """`matrix` with its block of columns from `start` substituted: each stands for a row of
     `right`, and the other columns stay."""
     inner, width = right.shape
-    out, no = np.empty(matrix.shape), np.int64(0)
+    out, no = allocate(matrix.shape), np.int64(0)
     for i in range(len(out)):
         for j in range(width):
             out[i, j] = 0.0 if start <= j < start + inner else matrix[i, j]
@@ -89,7 +90,7 @@ def _joined(first: Span, second: Span) -> tuple[Span, bool]:
     for i in range(n_forward):
         for j in range(n_states, size):
             rule[i, j] = 0.0
-    through, system = _after(rule, start, first.ahead), np.empty((n_forward, n_forward + size))
+    through, system = _after(rule, start, first.ahead), allocate((n_forward, n_forward + size))
     for i in range(n_forward):
         for j in range(n_states):
             system[i, n_forward + j] = through[i, j]

@@ -27,6 +27,7 @@ from pymc_nlfilter.kernels.lapack import (
     largest,
 )
 from pymc_nlfilter.native.jit import allocating
+from pymc_nlfilter.native.workspace import allocate, allocate_zeros
 
 # Unit roots count as stable, as they do in Dynare.
 STABLE_BELOW = 1 + 1e-6
@@ -43,7 +44,7 @@ def saddle_path(blocks: Floats, rows: int, n_states: int, rule: Floats, moduli: 
     size = len(moduli)
     static = rows - size
     system, scale = _equilibrated(blocks, rows, size)
-    if eliminate(system, np.empty(static, np.int64)) < static:
+    if eliminate(system, allocate(static, np.int64)) < static:
         return SINGULAR
     if size and not solve_by_doubling(_both_ends(system[static:], n_states), n_states, rule):
         status = _solve_by_qz(system[static:], n_states, rule, moduli)
@@ -59,8 +60,8 @@ def saddle_path(blocks: Floats, rows: int, n_states: int, rule: Floats, moduli: 
 def _equilibrated(blocks: Floats, rows: int, size: int) -> tuple[Floats, Floats]:
     """The system, in which a variable has one scale at both its dates, and those scales."""
     width = rows + size
-    weights, system = np.zeros((rows, rows)), np.empty((rows, width))
-    row_scale, scale = np.empty(rows), np.empty(rows)
+    weights, system = allocate_zeros((rows, rows)), allocate((rows, width))
+    row_scale, scale = allocate(rows), allocate(rows)
     for i in range(rows):
         for j in range(width):
             weights[i, j if j < rows else j - size] += abs(blocks[i * width + j])
@@ -75,7 +76,7 @@ def _equilibrated(blocks: Floats, rows: int, size: int) -> tuple[Floats, Floats]
 def _both_ends(system: Floats, n_states: int) -> Floats:
     """The rows that end in [following, current], as `doubling` takes them, with the border at 1."""
     size, width = system.shape
-    ends = np.empty((size, 2 * size))
+    ends = allocate((size, 2 * size))
     for i in range(size):
         for j in range(size):
             following = STABLE_BELOW * system[i, width - 2 * size + j]
@@ -89,16 +90,16 @@ def _both_ends(system: Floats, n_states: int) -> Floats:
 def _solve_by_qz(system: Floats, n_states: int, rule: Floats, moduli: Floats) -> int:
     """For rows that end in [following, current]."""
     size, width = system.shape
-    current, following = np.empty(size * size), np.empty(size * size)
+    current, following = allocate(size * size), allocate(size * size)
     for i in range(size):
         for j in range(size):
             following[j * size + i] = system[i, width - 2 * size + j]
             current[j * size + i] = -system[i, width - size + j]
     if largest(current) + largest(following) == math.inf:
         return NO_CONVERGENCE
-    real, imaginary, beta = np.empty(size), np.empty(size), np.empty(size)
-    basis, work, spare = np.empty((size, size)), np.empty(72 * size + 16), np.empty(2)
-    is_stable = np.empty(size, np.int32)
+    real, imaginary, beta = allocate(size), allocate(size), allocate(size)
+    basis, work, spare = allocate((size, size)), allocate(72 * size + 16), allocate(2)
+    is_stable = allocate(size, np.int32)
     pencil = size, current, size, following, size
     results = real, imaginary, beta, spare, 1, basis, size
     if dgges((NO, VECTORS, NO, 0, *pencil, 0, *results, work, len(work), is_stable)):
@@ -116,7 +117,7 @@ def _solve_by_qz(system: Floats, n_states: int, rule: Floats, moduli: Floats) ->
     if dtgsen((0, 0, 1, is_stable, *pencil, *results, 0, 0.0, 0.0, spare, work, len(work), 0, 1)):
         return NO_CONVERGENCE
 
-    corner, inverse = np.empty(n_states * n_states), np.empty(n_states * n_states)
+    corner, inverse = allocate(n_states * n_states), allocate(n_states * n_states)
     for i in range(n_states):
         for j in range(n_states):
             corner[i * n_states + j] = basis[i, j]

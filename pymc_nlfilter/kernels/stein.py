@@ -12,6 +12,7 @@ import numpy as np
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.kernels.lapack import largest, multiply
 from pymc_nlfilter.native.jit import allocating, kernel
+from pymc_nlfilter.native.workspace import allocate
 
 # Enough if the product of the spectral radii is below 1 - 1e-8. Nearer, it counts as a unit root.
 _DOUBLINGS = 32
@@ -27,23 +28,26 @@ def solve_stein(memory: Floats, starts: Integers, shape: Integers, flip: int, x:
     room = 0
     for n in shape:
         room = max(room, n * n)
-    powers, square = np.empty((len(shape), room)), np.empty(room)
+    powers, squares = allocate((len(shape), room)), allocate((len(shape), room))
     for axis in range(len(shape)):
         for k in range(shape[axis] * shape[axis]):
             powers[axis, k] = memory[starts[axis] + k]
-    term, spare = np.empty(len(x)), np.empty(len(x))
+    term, spare = allocate(len(x)), allocate(len(x))
     for _ in range(_DOUBLINGS):
-        bound = 1.0
+        bound, size, own = 1.0, 0.0, 0
         for axis in range(len(shape)):
-            n, power = shape[axis], powers[axis]
+            # Neighbouring axes often have one matrix, which is then squared once.
+            own = own if starts[axis] == starts[own] and shape[axis] == shape[own] else axis
+            n, power = shape[axis], powers[own]
             # Each product moves the first axis to the end, so all of them restore the order.
             rotation = len(x) // n, n, n
             multiply(term if axis else x, np.int64(1), power, 1 - flip, spare, rotation, 0.0)
             term, spare = spare, term
-            multiply(power, np.int64(0), power, np.int64(0), square, (n, n, n), 0.0)
-            for k in range(n * n):
-                power[k] = square[k]
-            bound *= n * largest(square[: n * n])
+            if own == axis:
+                multiply(power, np.int64(0), power, np.int64(0), squares[own], (n, n, n), 0.0)
+                size = n * largest(squares[own, : n * n])
+            bound *= size
+        powers, squares = squares, powers
         for k in range(len(x)):
             x[k] += term[k]
         if not _NEGLIGIBLE < bound < math.inf:

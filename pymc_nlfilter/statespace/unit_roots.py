@@ -3,11 +3,12 @@
 How many unit roots there are is found in each run.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from pymc_nlfilter.compiler.arrays import Array, combination
+from pymc_nlfilter.compiler.tape import Tape
 
 # As in Dynare, a root counts as a unit root from this modulus on.
 UNIT_ROOT_ABOVE = 1 - 1e-6
@@ -44,7 +45,7 @@ def split(a: Array, radius: float = UNIT_ROOT_ABOVE) -> Split:
 
     Unit roots lie between `radius` and 2 - `radius` in modulus. A larger root is a failure.
     """
-    tape = a.tape
+    tape = cast(Tape, a.tape)
     trend = tape.outer_projector(a, radius, _EXPLOSIVE)
     rest = _identity(a) - trend
     # One Newton step removes what `a` carries across the two subspaces, which is only rounding

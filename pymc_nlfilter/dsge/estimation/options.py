@@ -149,7 +149,7 @@ def _of_file(setup: EstimationSetup) -> dict[str, _Request]:
 
 def _refusal(name: str, request: _Request) -> str | None:
     """What an option asks for, if it is one that is refused."""
-    neutral, meaning = _REFUSED.get(name.partition(".")[0], (None, None))
+    neutral, meaning = _REFUSED.get(name.partition(".")[0], (0, None))
     return None if request.is_unset or np.array_equal(request.value, neutral) else meaning
 
 
