@@ -141,7 +141,8 @@ def closed_form(tape: Tape, specification: Specification) -> Array:
     def unsolved(memory: Floats) -> str:
         return (
             f"{origin} does not give a steady state at these parameters. The largest "
-            f"residuals are {_largest_residuals(specification, residuals.read(memory))}."
+            f"residuals are {_largest_residuals(specification, residuals.read(memory))}. If "
+            "a variable is meant to drift, add steady(nocheck)."
         )
 
     (steady,) = tape.evaluate([specification.steady_state], undefined)

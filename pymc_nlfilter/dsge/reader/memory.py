@@ -47,7 +47,8 @@ class Value:
     @classmethod
     def computed(cls, number: float, inputs: Iterable[Value]) -> Value:
         inputs = list(inputs)
-        for value in inputs:
+        # A matrix among the inputs is the cause only if there is no other.
+        for value in sorted(inputs, key=lambda value: value.data is not None):
             if value.doubt is not None:
                 return cls(math.nan, doubt=value.doubt)
         return cls(number, frozenset().union(*(value.sources for value in inputs)))

@@ -16,6 +16,7 @@ from pymc_nlfilter.dsge.reader.matlab.values import (
     Opaque,
     known,
     matrix_of,
+    scalar,
     whole,
 )
 from pymc_nlfilter.tracing import matrices
@@ -66,6 +67,12 @@ class Algebra:
 
     def map(self, function: Callable[..., Expr], *values: Any, logical: bool = False) -> Matrix:
         """A function of expressions, item by item."""
+        if all(matrix_of(value).size == 1 for value in values):  # Nearly all, so it must be quick.
+            self.spend()
+            item = function(*(constant(value.item()) for value in values))
+            if item.is_constant:
+                return scalar(bool(item.value) if logical else item.value)
+            return np.full((1, 1), item, dtype=object)
         try:
             shape = np.broadcast_shapes(*(matrix_of(value).shape for value in values))
         except ValueError:

@@ -1,5 +1,6 @@
 """The MATLAB functions that only compute. Each takes the `Algebra` first."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -35,6 +36,7 @@ _SILENT_NAMES = """
 SILENT = frozenset(_SILENT_NAMES.split())
 # These make settings for a solver, or dates.
 _OPAQUE = ("optimset", "optimoptions", "dates")
+_OTHER_TEXT = Opaque("Only strings and whole numbers are followed into text.")
 _CONSTANTS = {
     "pi": math.pi,
     "eps": 2.0**-52,
@@ -130,20 +132,20 @@ def _differences(algebra: Algebra, value: Any) -> Matrix:
     return algebra.operate("-", value[1:], value[:-1])
 
 
-def _digits(value: Any) -> str:
-    return value if isinstance(value, str) else str(whole(value))
+def _digits(value: Any, *precision: Any) -> str | Opaque:
+    """Enough to build a name or an assignment. Any other text can only be shown."""
+    with contextlib.suppress(MatlabError):
+        if not precision:
+            return value if isinstance(value, str) else str(whole(value))
+    return _OTHER_TEXT
 
 
 def _sprintf(template: Any, *values: Any) -> Any:
-    """Enough to build a name or an assignment. Any other text can only be shown."""
     first, *pieces = text_of(template).split("%")
-    try:
-        words = list(map(_digits, values))
-    except MatlabError:
-        words = []
+    words = [word for word in map(_digits, values) if isinstance(word, str)]
     is_plain = "\\" not in text_of(template) and all(p[:1] in ("d", "i", "u", "s") for p in pieces)
-    if not is_plain or len(words) != len(pieces):
-        return Opaque("`sprintf` is followed only for strings and whole numbers.")
+    if not is_plain or not len(words) == len(values) == len(pieces):
+        return _OTHER_TEXT
     require_size(sum(map(len, words)))
     return first + "".join(word + piece[1:] for word, piece in zip(words, pieces))
 

@@ -215,6 +215,8 @@ def joined(parts: list[Any], axis: int) -> Any:
     parts = [part for part in parts if not isinstance(part, np.ndarray) or part.size]
     if len(parts) < 2:
         return parts[0] if parts else EMPTY
+    if opaque := [part for part in parts if isinstance(part, Opaque)]:
+        return opaque[0]
     require_size(sum(math.prod(shape_of(part)) for part in parts))
     if all(isinstance(part, str) for part in parts):
         return "".join(parts) if axis else Cell.column(parts)
