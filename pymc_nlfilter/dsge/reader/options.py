@@ -60,7 +60,7 @@ def settings_of(command: Statement) -> dict[str, Setting]:
         else:
             raise command.error("Syntax error: the brackets of these options do not match.")
         if len(parts) == 1 and isinstance(parts[0], tuple):
-            value = parts[0]
+            value: Any = parts[0]
         else:
             value = _literal("".join(map(str, parts))) if parts else True
         location = command.source.locate(command.start + name.start())

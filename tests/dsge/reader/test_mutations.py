@@ -17,9 +17,8 @@ from tests.dsge.reader.matlab.test_loaded import SAVED
 from tests.dsge.reader.test_trends import REST, TRENDING
 
 ROUNDS = 200
-STRANGERS = (
-    "( ) [ ] { } ' \" ; , : = @ . ... % \n end 0 -1 1e308 NaN [] {} 'a' M_ ~ é return".split(" ")
-)
+WORDS = "... end return 0 -1 1e308 NaN [] {} 'a' M_"
+STRANGERS = [*"()[]{}'\";,:=@.%\n~é", *WORDS.split()]
 ESTIMATION = """
 parameters a; varobs c; steady(nocheck);
 p = load('saved'); Q = [1 2; 3 4];

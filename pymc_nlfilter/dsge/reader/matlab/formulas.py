@@ -81,6 +81,7 @@ class Evaluator(Interpreter):
         return values.joined(parts, 1)
 
     def _chain(self, value: Any, steps: list[tuple[str, Any]]) -> Any:
+        operand: Any
         for symbol, node in steps:
             if symbol in ("&&", "||"):
                 symbol, truth = symbol[0], self.algebra.truth(value)
@@ -118,7 +119,7 @@ class Evaluator(Interpreter):
 
     def results(self, node: Any, count: int) -> list[Any]:
         is_reference = isinstance(node, tuple) and node[0] == "reference"
-        found = self._reference(*node[1:], count=count) if is_reference else [self.evaluate(node)]
+        found = self._reference(node[1], node[2], count) if is_reference else [self.evaluate(node)]
         if len(found) < count:
             raise MatlabError(f"This line needs {count} result(s), and gets {len(found)}.")
         return found

@@ -223,7 +223,7 @@ class _Parser:
 
     def _accessors(self) -> list[tuple[str, Any]]:
         """What follows a name: `(...)`, `{...}`, `.field` and `.(...)`."""
-        accessors = []
+        accessors: list[tuple[str, Any]] = []
         while (kind := self._next.kind) in ("(", "{", "."):
             self._take()
             if kind != ".":

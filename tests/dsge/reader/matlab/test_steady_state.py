@@ -61,9 +61,9 @@ def test_a_branch_follows_the_parameters_and_needs_nothing_where_it_is_not_taken
     np.testing.assert_allclose(model.solve().steady_state, expected, rtol=1e-12)
     with pytest.raises(nlf.ModelError, match=r"growth_steadystate\.m does not give a steady.*equa"):
         model.solve(params={"rho": -0.5})
-    with pytest.raises(nlf.ModelError, match="line 13.*fzero ends with a residual of 1"):
+    with pytest.raises(nlf.ModelError, match=r"line 13.*fzero ends with a residual of 1"):
         model.solve(params={"chi": 6, "unset": 1})
-    with pytest.raises(nlf.ModelError, match="line 9.*sets `check`"):
+    with pytest.raises(nlf.ModelError, match=r"line 9.*sets `check`"):
         model.solve(params={"ratio": 30})
 
 
