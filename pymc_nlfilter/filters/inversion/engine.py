@@ -1,0 +1,153 @@
+"""The inversion filter on one model: its likelihood, and its passes over the data."""
+
+import functools
+import math
+
+import numpy as np
+from scipy import special, stats
+
+from pymc_nlfilter.array_types import Floats
+from pymc_nlfilter.compiler.compiled import CompiledFunction
+from pymc_nlfilter.compiler.program import Function, Program
+from pymc_nlfilter.filters.engine import (
+    Engine,
+    FilterPass,
+    SmoothPass,
+    first_failure,
+    require_success,
+)
+from pymc_nlfilter.filters.gaussian.stages import standard_transition
+from pymc_nlfilter.filters.inversion.equations import equations_of
+from pymc_nlfilter.filters.inversion.kernels import recursion
+from pymc_nlfilter.kernels.hermite import gauss_hermite
+from pymc_nlfilter.native.calls import evaluate_columns
+from pymc_nlfilter.native.simd import padded
+from pymc_nlfilter.native.workspace import measuring, used, within
+from pymc_nlfilter.statespace.traced import TracedModel
+from pymc_nlfilter.tracing.calculus import degree
+from pymc_nlfilter.tracing.expression import ZERO, substitute
+
+# For predicted moments: the most nodes in all, and along one shock.
+_MOST_NODES, _MOST_ALONG = 256, 24
+# What other solutions may add to the log-likelihood before that is worth saying.
+_NEGLIGIBLE = 0.05
+
+
+def _rule(k: int, highest: float) -> tuple[Floats, Floats]:
+    """For the moments of a polynomial of this degree in k normal shocks. If an exact rule is too
+    large, the points are Sobol's, made symmetric and given the right covariance."""
+    along = int(min(highest + 1, _MOST_ALONG, _MOST_NODES ** (1 / k) + 1e-9))
+    if along > min(highest, 3):
+        return gauss_hermite(along, k)
+    count = max(_MOST_NODES // 2, 2 ** math.ceil(math.log2(4 * k)))
+    half = special.ndtri(stats.qmc.Sobol(k, scramble=False).random(count) + 0.5 / count).T
+    half = np.linalg.solve(np.linalg.cholesky(half @ half.T / count), half)
+    return np.hstack([half, -half]), np.full(2 * count, 0.5 / count)
+
+
+class _ShockAverages:
+    """The moments of the next state and of the series, over the shocks."""
+
+    def __init__(self, model: TracedModel) -> None:
+        equations = equations_of(model)
+        idle = dict.fromkeys(model.w[~equations.is_active], ZERO)
+        following = substitute(standard_transition(model), idle)
+        outputs = [following, substitute(model.observation.mean, dict(zip(model.x, following)))]
+        function = Function([model.x, equations.shocks], outputs, differentiable=False)
+        self._program = Program(model.parameters, [], [function])
+        self._nodes, self._weights = _rule(len(equations.shocks), degree(outputs, model.w))
+
+    def __call__(self, parameters: Floats, rows: Floats, states: Floats) -> tuple[Floats, Floats]:
+        """Their joint mean and covariance in each period, from the state before it."""
+        address, theta = self._program.addresses()[0, 0], self._program.theta(parameters)
+        (k, count), n, size = self._nodes.shape, states.shape[1], self._program.n_outputs[0]
+        points = np.zeros((n + k, padded(count)))
+        points[n:, :count] = self._nodes
+        mean, cov = np.empty((len(rows), size)), np.empty((len(rows), size, size))
+        for t, (row, state) in enumerate(zip(rows, states)):
+            points[:n] = state[:, None]
+            values = evaluate_columns(address, theta, row, points, size)[:, :count]
+            mean[t] = values @ self._weights
+            gaps = values - mean[t, :, None]
+            cov[t] = gaps * self._weights @ gaps.T
+        return mean, cov
+
+
+class InversionEngine(Engine):
+    """Given the start, the data reveal the states, so there is nothing to smooth."""
+
+    def __init__(self, model: TracedModel) -> None:
+        self.model, equations = model, equations_of(model)
+        self._sizes, self._first_solved = equations.sizes, int(not equations.sizes.solves_first)
+        self.likelihood = CompiledFunction(
+            recursion.forward, recursion.adjoint, equations.program(), self._sizes
+        )
+
+    @functools.cached_property
+    def _averages(self) -> _ShockAverages:
+        return _ShockAverages(self.model)
+
+    def bytes_for(self, periods: int, for_results: bool = False) -> int:
+        room = measuring()
+        recursion.lay_out_records.py_func(room, self._sizes, periods)
+        joint = (self._sizes.states + self._sizes.shocks) ** 2 if for_results else 0
+        return 8 * (used(room) + periods * joint)
+
+    def cost(self, periods: int) -> float:
+        equations, step = self.likelihood.program.n_operations[:2]
+        return periods * (2e-7 + 2e-10 * (4 * equations + step) + 5e-9 * self._sizes.shocks**3)
+
+    def _run(self, parameters: Floats, rows: Floats) -> tuple[Floats, recursion.InversionRecords]:
+        problem = self.likelihood.problem(parameters, rows)
+        terms, workspace = recursion.forward(*problem)
+        if not np.isfinite(problem[3][: self._sizes.states]).all():
+            terms[:] = np.nan
+        return terms, recursion.lay_out_records.py_func(within(workspace), self._sizes, len(rows))
+
+    def _states(self, parameters: Floats, rows: Floats) -> Floats:
+        terms, records = self._run(parameters, rows)
+        require_success(terms)
+        return records.outcomes[:, :-1].copy()
+
+    def shortfall(self, parameters: Floats, rows: Floats) -> str | None:
+        (terms, records), solved = self._run(parameters, rows), slice(self._first_solved, None)
+        if first_failure(terms) is not None:
+            return None
+        functions, sizes, _, theta, _ = self.likelihood.problem(parameters, rows)
+        rivals = recursion.rival_terms(
+            functions, sizes, theta, rows[solved], records.points[solved]
+        )
+        missed = np.logaddexp(0, rivals - terms[solved]).sum()
+        if missed < _NEGLIGIBLE:
+            return None
+        return (
+            "other shocks would have given the same data, and would add about "
+            f"{missed:.2g} to the log-likelihood. Add measurement errors, and use Particle"
+        )
+
+    def filter(self, parameters: Floats, rows: Floats) -> FilterPass:
+        terms, records = self._run(parameters, rows)
+        (n, k, _), states = self._sizes, records.outcomes[:, :-1].copy()
+        mean, cov = np.zeros((len(rows), n + k)), np.zeros((len(rows), n + k, n + k))
+        # A first period that is not solved for is taken as given.
+        mean[0] = *states[0], *np.where(rows[0, k : 2 * k], rows[0, :k], np.nan)
+        solved = slice(self._first_solved, first_failure(terms))
+        last = records.points[solved, :n]
+        mean[solved], cov[solved] = self._averages(parameters, rows[solved], last)
+        known = states, np.zeros((len(rows), n, n))
+        return FilterPass(terms, *known, mean[:, :n], cov[:, :n, :n], mean[:, n:], cov[:, n:, n:])
+
+    def smooth(
+        self, parameters: Floats, rows: Floats, draws: int, rng: np.random.Generator
+    ) -> SmoothPass:
+        states = self._states(parameters, rows)
+        cov = np.zeros((*states.shape, states.shape[1]))
+        return SmoothPass(states, cov, np.tile(states, (draws, 1, 1)))
+
+    def last_moments(self, parameters: Floats, rows: Floats) -> tuple[Floats, Floats]:
+        return self._states(parameters, rows)[-1], np.zeros((self._sizes.states,) * 2)
+
+    def last_states(
+        self, parameters: Floats, rows: Floats, draws: int, rng: np.random.Generator
+    ) -> Floats:
+        return np.tile(self._states(parameters, rows)[-1], (draws, 1))

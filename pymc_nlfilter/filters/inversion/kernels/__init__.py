@@ -1,0 +1,1 @@
+"""The compiled code of the inversion filter. It knows arrays alone."""
