@@ -12,6 +12,7 @@ from pymc_nlfilter.compiler.arrays import Array, combination, concatenate, trans
 from pymc_nlfilter.dsge.moments import NOT_STATIONARY, AfterStart, Moments, Stationary
 from pymc_nlfilter.dsge.perturbation import Policy
 from pymc_nlfilter.dsge.solver import Solver
+from pymc_nlfilter.dsge.structure import Flags
 from pymc_nlfilter.statespace import unit_roots
 from pymc_nlfilter.tracing.expression import ZERO, Exprs, log, select, symbols
 
@@ -119,7 +120,8 @@ def _around_trends(
     if start is Start.DETRENDED:
         _require_unseen(solver, policy, parts)
         return first
-    lagged = unit_roots.backwards(persistence, parts) @ _diffuse_states(solver, policy, parts)
+    shape = _diffuse_states(solver, policy, parts, any(slot.is_level for slot in slots))
+    lagged = unit_roots.backwards(persistence, parts) @ shape
     loadings = policy.first[[slot.row for slot in slots], :n] @ lagged
     return first._replace(diffuse=loadings @ loadings.T)
 
@@ -130,10 +132,15 @@ def _squares(tensor: Array) -> Array:
     return (flat * flat) @ tensor.tape.constant(np.ones(flat.shape[1]))
 
 
+def _is_needed(solver: Solver) -> Flags:
+    """For each state, whether the observed variables depend on its past."""
+    return np.isin(solver.structure.states, solver.structure.states_behind(solver.observed_rows))
+
+
 def _require_unseen(solver: Solver, policy: Policy, parts: unit_roots.Split) -> None:
     """Fail if a trend moves an observed variable, or bends a stationary direction behind one."""
     n, observed = len(policy.states), solver.observed_rows
-    is_needed = np.isin(policy.states, solver.structure.states_behind(observed))
+    is_needed = _is_needed(solver)
     seen, sizes = [], []
     for tensor in policy.slopes().values():
         on_trend = tensor[..., :n] @ parts.trend
@@ -146,15 +153,20 @@ def _require_unseen(solver: Solver, policy: Policy, parts: unit_roots.Split) -> 
     policy.first.tape.evaluate([checks], NOT_STATIONARY, inputs, squares)
 
 
-def _diffuse_states(solver: Solver, policy: Policy, parts: unit_roots.Split) -> Array:
+def _diffuse_states(
+    solver: Solver, policy: Policy, parts: unit_roots.Split, for_results: bool
+) -> Array:
     """The shape of the states' infinite covariance, which sets the likelihood's constant.
 
     As in Dynare, it is the orthogonal projector on the trends, among the states that carry over to
-    a state or to an observed variable.
+    a state or to an observed variable. Results leave out the trends of states that no data depend
+    on, such as a price level, which so start from the steady state.
     """
     n = len(policy.states)
     sizes = _squares(policy.first[[*policy.states, *solver.observed_rows], :n].T)
     inputs = symbols("dsge_square", n)
     flags = [select(size < _NO_LOADING**2, 0, 1) for size in inputs]
     (carries,) = policy.first.tape.evaluate([flags], NOT_STATIONARY, inputs, sizes)
-    return unit_roots.orthogonal(carries[:, None] * parts.trend)
+    trend = carries[:, None] * parts.trend
+    shape = unit_roots.orthogonal(trend)
+    return shape - unit_roots.orthogonal(trend.where(~_is_needed(solver))) if for_results else shape

@@ -7,6 +7,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import pymc_nlfilter as nlf
+from tests.dsge.answers import answers, cases
 from tests.support import check_gradient, check_hostile, terms
 
 NK = """
@@ -99,3 +100,15 @@ def test_a_diffuse_start_is_for_first_order_solutions():
         nk(bend=0.2).state_space(2, initial="diffuse")
     with pytest.raises(nlf.ModelError, match='must be "diffuse" or a distribution'):
         nk().state_space(initial="vague")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_level_that_no_series_sees_is_not_diffuse():
+    ssm = nlf.dsge.parse_mod(cases.WALK).state_space(initial="diffuse")
+    y = pd.DataFrame(cases.series())
+    loglik = nlf.Kalman().filter(ssm, y)["loglik"].sum()
+    smoothed = nlf.Kalman().smooth(ssm, y, draws=1)
+    assert loglik == pytest.approx(answers("estimation")["diffuse"]["loglik"][0], abs=1e-8)
+    assert np.isfinite(smoothed["state_cov"]).all()
+    means = smoothed["state_mean"].to_pandas()
+    assert_allclose(means["p"][1:], means["p"].iloc[0] + means["pie"][1:].cumsum(), atol=1e-9)

@@ -1,5 +1,6 @@
 """The `datafile` of an estimation, found as Dynare finds it and labelled by its dates."""
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -56,6 +57,13 @@ def _period(date: Any) -> pd.Period | None:
     return pd.Period(ordinal=ordinal, freq=unit)
 
 
+def _periods(column: pd.Series) -> pd.PeriodIndex | None:
+    """The column as periods, if it holds only Dynare's dates, of one frequency."""
+    periods = list(itertools.takewhile(bool, map(_period, column)))
+    is_uniform = len({period.freqstr for period in periods if period}) == 1
+    return pd.PeriodIndex(periods) if is_uniform and len(periods) == len(column) else None
+
+
 def _labels(first: Any, count: int) -> pd.Index:
     """The periods from the date `first`, or else Dynare's numbers of the observations."""
     period = _period(first)
@@ -78,9 +86,8 @@ def _from_vectors(arrays: Mapping[str, Any], names: Sequence[str], what: str, fi
 
 def _from_sheet(sheet: sheets.Sheet, names: Sequence[str], what: str, first: Any) -> Table:
     frame = sheet.frame.set_axis([name or "time" for name in sheet.frame.columns], axis=1)
-    periods = [_period(cell) for cell in frame.iloc[:, 0]]
-    is_dated = all(periods) and len({period.freqstr for period in periods if period}) == 1
-    labels = pd.PeriodIndex(periods) if is_dated else pd.Index([f"row {n}" for n in frame.index])
+    dates = (index for _, column in frame.items() if (index := _periods(column)) is not None)
+    labels = next(dates, pd.Index([f"row {number}" for number in frame.index]))
     try:
         table = read_table(frame.set_axis(labels), what, names)
     except DataError as error:
@@ -107,7 +114,8 @@ def load(model: Specification, options: Options) -> Table:
         arrays = read_vectors(path) if suffix == ".m" else read_mat(path)
         return _from_vectors(arrays, names, path.name, first)
     if suffix == ".csv":
-        lines = sheets.csv_lines(path, names)
+        what, lines = path.name, sheets.csv_lines(path, names)
     else:
+        what = f"{path.name} (xls_sheet={options.xls_sheet or 1})"
         lines = sheets.excel_lines(path, options.xls_sheet, options.xls_range)
-    return _from_sheet(sheets.table_in(lines, names, path.name), names, path.name, first)
+    return _from_sheet(sheets.table_in(lines, names, what), names, what, first)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_nlfilter.dsge.estimation.options import Options
-from pymc_nlfilter.errors import DataError
+from pymc_nlfilter.errors import DataError, warn
 from pymc_nlfilter.statespace.data.tables import Table
 from pymc_nlfilter.statespace.data.times import is_dated, label, times_of
 
@@ -70,6 +70,8 @@ def prepared(table: Table, names: tuple[str, ...], options: Options) -> Sample:
     rows = _rows(table, options)
     chosen = Table(table.values[rows], table.index[rows], names)
     y, first_time = pd.DataFrame(chosen.values, chosen.index, list(names)), rows.start + 1.0
+    if empty := [name for name in names if y[name].isna().all()]:
+        warn(f"The data have no value of {', '.join(empty)} in the periods that are used.")
     if options.loglinear and not options.logdata:
         if (chosen.values <= 0).any():
             raise DataError(

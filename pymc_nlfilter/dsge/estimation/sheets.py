@@ -143,8 +143,8 @@ def _require_names(lines: list[Line], names: Sequence[str], what: str) -> int:
         raise DataError(f"{what} is empty.")
     missing = ", ".join(name for name in names if name not in shown.cells)
     raise DataError(
-        f"{what} has no column named {missing}. It needs a row with the names of varobs, and its "
-        f"row {shown.number} holds {shown.cells[:_SHOWN]}."
+        f"{what} has no column named {missing}. It needs a row with the names of varobs, in the "
+        f"same letter case, and its row {shown.number} holds {shown.cells[:_SHOWN]}."
     )
 
 
@@ -174,5 +174,6 @@ def table_in(lines: list[Line], names: Sequence[str], what: str) -> Sheet:
     rows = [[*line.cells, *[""] * len(header)][: len(header)] for line in filled]
     values = [[_value(cell, has_commas) for cell in row] for row in rows]
     frame = pd.DataFrame(values, [line.number for line in filled], list(map(str, header)))
-    gaps = (line.number for line in body if line.is_empty and (line.cells or len(header) == 1))
+    # A blank line among lines of several cells is no row.
+    gaps = (x.number for x in body if x.is_empty and (len(x.cells) > 1 or len(header) == 1))
     return Sheet(frame, next(gaps, None))

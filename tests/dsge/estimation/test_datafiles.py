@@ -42,6 +42,7 @@ def check(table, labels=QUARTERS):
         f"Données américaines, 1990\n\n{CSV}\nSource: made up\n".encode("cp1252"),
         CSV.replace("1991Q1", ",,\n\n1991Q1"),
         CSV.replace("\n", ",,\n"),
+        "\n".join(",".join(line.split(",")[::-1]) for line in CSV.splitlines()),
     ],
 )
 def test_a_csv_file_however_it_was_saved(content, read):
@@ -65,7 +66,7 @@ def test_dates_become_labels(dates, labels, read):
 
 
 def test_rows_without_dates_are_numbered_from_one(read):
-    check(read("us.csv", "a,b\n0.5,-1.25\n\n1,\n0.125,3\n"), NUMBERS)
+    check(read("us.csv", "a,b\n0.5,-1.25\n\n \n1,\n0.125,3\n"), NUMBERS)
     check(read(initial_period="1990Q4"))
 
 
