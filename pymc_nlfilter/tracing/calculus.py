@@ -10,6 +10,8 @@ import numpy as np
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.tracing.expression import (
     ONE,
+    PARAMETER,
+    WHOLE,
     ZERO,
     Expr,
     Exprs,
@@ -69,7 +71,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "mul": lambda out, a, b: (b, a),
     "guarded": lambda out, a, b: (b, a),
     "div": lambda out, a, b: (1 / b, -out / b),
-    "pow": lambda out, a, b: (b * a ** (b - 1), apply("guarded", out, log(a))),
+    "pow": lambda out, a, b: (b * a ** (b - 1), apply("guarded_both", out, log(a))),
     "max": lambda out, a, b: (a >= b, a < b),
     "min": lambda out, a, b: (a <= b, a > b),
     "arctan2": lambda out, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),
@@ -109,13 +111,53 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "gammaincc": lambda out, a, x: tuple(-partial for partial in _gamma_partials(out, a, x)),
     "incomplete_beta": _beta_partials,
 }
-# Piecewise constant, so their derivative is zero wherever it exists.
-STEPS = frozenset({"lt", "le", "eq", "and", "or", "sign", "floor", "ceil", "trunc", "round"})
-OPERATIONS = frozenset(_PARTIALS) | STEPS | {"select"}
-# A maximum that serves only as a shift that cancels, and so counts as a constant too.
-STEPS |= {"frozen_max", "greater"}
+# Piecewise constant, so their derivative is zero wherever it exists. `frozen_max` is a maximum that
+# serves only as a shift that cancels, and so counts as a constant too.
+STEPS = WHOLE | {"frozen_max", "greater"}
+OPERATIONS = frozenset(_PARTIALS) | WHOLE | {"select"}
+# Variants of those, for exactness.
+_PARTIALS |= {
+    "guarded_both": _PARTIALS["mul"],
+    "quotient": _PARTIALS["div"],
+    "fmod": lambda out, a, b: (1, apply("round", (out - a) / b)),
+    "log2": lambda out, x: (1 / math.log(2) / x,),
+    "log10": lambda out, x: (1 / math.log(10) / x,),
+}
+_PRODUCTS = ("mul", "guarded", "guarded_both")
 # How many leading arguments spoil the result whenever they are not finite, if not all of them do.
-_ALWAYS_USED = {"select": 0, "guarded": 1} | dict.fromkeys(STEPS, 0)
+_ALWAYS_USED = {"select": 0, "guarded": 1, "guarded_both": 0} | dict.fromkeys(STEPS, 0)
+_BRANCHES = STEPS | {"select", "max", "min"}
+# They can have a finite value with an infinite slope, as a root has at zero.
+_STEEP = frozenset(
+    {"sqrt", "pow", "arcsin", "arccos", "arccosh", "guarded_both"}
+    | {"gammainc", "gammaincc", "incomplete_beta"}
+)
+
+
+def _is_data(node: Expr) -> bool:
+    return node.op == "symbol" and node.value[0].startswith("row")
+
+
+def _pinned(nodes: list[Expr], by_any_symbol: bool = False) -> set[Expr]:
+    """Those that data or a branch can hold at exactly zero, so that their slopes are zero too.
+
+    Under a root, the chain rule then multiplies infinity by zero, and the product must be zero.
+    """
+    found: set[Expr] = set()
+    for node in nodes:
+        is_input = _is_data(node) or (by_any_symbol and node.op == "symbol")
+        if is_input or node.op in _BRANCHES or not found.isdisjoint(node.args):
+            found.add(node)
+    return found
+
+
+def _branches(node: Expr) -> tuple[Expr, ...]:
+    """The alternatives of a `select`, unless it masks a missing value or checks a parameter."""
+    if node.op != "select":
+        return ()
+    condition, *branches = node.args
+    is_check = any(branch.is_constant and not math.isfinite(branch.value) for branch in branches)
+    return () if is_check or _is_data(condition) else node.args[1:]
 
 
 def partials(node: Expr) -> list[Expr]:
@@ -135,28 +177,33 @@ def jacobian(outputs: Any, variables: Any) -> Exprs:
     """Derivatives by forward accumulation, of shape `outputs.shape + (len(variables),)`."""
     outputs, variables = as_exprs(outputs), flatten(variables)
     tangents: dict[Expr, dict[int, Expr]] = {v: {i: ONE} for i, v in enumerate(variables)}
-    for node in ancestry(outputs, tangents.__contains__):
+    order = ancestry(outputs, tangents.__contains__)
+    pinned, after_root = _pinned(order), set[Expr]()
+    for node in order:
+        if (node.op in _STEEP and node in pinned) or not after_root.isdisjoint(node.args):
+            after_root.add(node)
         incoming = [tangents.get(arg, {}) for arg in node.args]
         if node in tangents or not any(incoming):
             continue
         slopes = [] if node.op == "select" else partials(node)
-        tangent = {}
+        tangent, product = {}, "guarded_both" if node in after_root else "mul"
         for i in sorted(set().union(*incoming)):
             parts = [arg.get(i, ZERO) for arg in incoming]
             if node.op == "select":
                 tangent[i] = select(node.args[0], parts[1], parts[2])
             else:
-                tangent[i] = total(slope * part for slope, part in zip(slopes, parts))
+                tangent[i] = total(apply(product, *pair) for pair in zip(slopes, parts))
         tangents[node] = {i: value for i, value in tangent.items() if value is not ZERO}
     rows = [[tangents.get(o, {}).get(i, ZERO) for i in range(len(variables))] for o in outputs.flat]
     return np.array(rows, dtype=object).reshape(*outputs.shape, len(variables))
 
 
-def pullback(outputs: Any, cotangents: Any, variables: Any) -> list[Expr]:
+def pullback(outputs: Any, cotangents: Any, variables: Any, wary: bool = False) -> list[Expr]:
     """The gradient of `cotangents @ outputs`, by reverse accumulation.
 
     A zero cotangent contributes zero even through an infinite slope, so neither the unused branch
-    of a `select` nor a point of no weight can turn the gradient into NaN.
+    of a `select` nor a point of no weight can turn the gradient into NaN. Nor can the
+    root of what data or a branch hold at zero, or, if `wary`, of what any input holds there.
     """
     variables = flatten(variables)
     leaves, active = set(variables), set(variables)
@@ -167,6 +214,15 @@ def pullback(outputs: Any, cotangents: Any, variables: Any) -> list[Expr]:
     received: dict[Expr, list[Expr]] = defaultdict(list)
     for output, cotangent in zip(flatten(outputs), flatten(cotangents)):
         received[output].append(cotangent)
+    pinned, under_root = _pinned(order, wary), set[Expr]()
+    in_branch = set(ancestry([_branches(node) for node in order], leaves.__contains__))
+
+    def share(node: Expr, bar: Expr, slope: Expr) -> Expr:
+        # What the prologue computed for a branch that is not taken may be undefined.
+        is_doubtful = node in in_branch and slope.op == "symbol" and slope.depends == PARAMETER
+        needs_both = is_doubtful or (node in under_root and node in pinned)
+        return apply("guarded_both" if needs_both else "guarded", bar, slope)
+
     for node in reversed(order):
         if node in leaves or node not in active or node not in received:
             continue
@@ -174,10 +230,16 @@ def pullback(outputs: Any, cotangents: Any, variables: Any) -> list[Expr]:
         if node.op == "select":
             shares = [ZERO, select(node.args[0], bar, 0), select(node.args[0], 0, bar)]
         else:
-            shares = [apply("guarded", bar, slope) for slope in partials(node)]
-        for arg, share in zip(node.args, shares):
-            received[arg].append(share)
+            shares = [share(node, bar, slope) for slope in partials(node)]
+        if node in under_root or (node.op in _STEEP and node in pinned):
+            under_root.update(node.args)
+        for arg, part in zip(node.args, shares):
+            received[arg].append(part)
     return [total(received[variable]) for variable in variables]
+
+
+def wary_pullback(outputs: Any, cotangents: Any, variables: Any) -> list[Expr]:
+    return pullback(outputs, cotangents, variables, wary=True)
 
 
 def always_used(outputs: Any) -> set[Expr]:
@@ -214,7 +276,7 @@ def unguarded_pullback(outputs: Any, cotangents: Any, variables: Any) -> list[Ex
     gradient = pullback(outputs, cotangents, variables)
     new: dict[Expr, Expr] = {}
     for node in ancestry(gradient):
-        op = "mul" if node.op == "guarded" else node.op
+        op = "mul" if node.op in _PRODUCTS else node.op
         new[node] = apply(op, *(new[arg] for arg in node.args)) if node.args else node
     return [new[node] for node in gradient]
 
@@ -228,7 +290,7 @@ def degree(outputs: Any, variables: Any) -> float:
         parts = [degrees[arg] for arg in node.args]
         if not any(parts):
             degrees[node] = 0
-        elif node.op in ("mul", "guarded"):
+        elif node.op in _PRODUCTS:
             degrees[node] = sum(parts)
         else:
             keeps_degree = (

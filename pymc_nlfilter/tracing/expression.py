@@ -23,6 +23,12 @@ PARAMETER, ROW, POINT = 1, 2, 4
 Exprs = NDArray[np.object_]
 Instruction = tuple[str, Any, tuple[int, ...]]
 
+# Operations whose results are integers.
+WHOLE = frozenset(
+    {"lt", "le", "eq", "and", "or", "bit_and", "sign", "floor", "ceil", "trunc", "round"}
+)
+
+_KEEP_WHOLE = frozenset({"add", "sub", "mul", "abs", "max", "min", "fmod", "select"})
 _RUN = 5
 _interned: weakref.WeakValueDictionary[Any, Expr] = weakref.WeakValueDictionary()
 _interning = threading.Lock()
@@ -40,11 +46,12 @@ def _operator(op: str, reflected: bool = False) -> Callable[[Expr, Any], Expr]:
 class Expr:
     """A constant, a symbol or an operation. Build one with `constant`, `symbols` or `apply`."""
 
-    __slots__ = ("__weakref__", "args", "depends", "op", "value")
+    __slots__ = ("__weakref__", "args", "depends", "is_whole", "op", "value")
     op: str
     value: Any
     args: tuple[Expr, ...]
     depends: int
+    is_whole: bool  # whether it is an integer by construction, if it is finite
 
     __add__, __radd__ = _operator("add"), _operator("add", True)
     __sub__, __rsub__ = _operator("sub"), _operator("sub", True)
@@ -75,6 +82,12 @@ class Expr:
         return self.op == "constant"
 
 
+def _is_whole(op: str, value: Any, args: tuple[Expr, ...]) -> bool:
+    if op in _KEEP_WHOLE:
+        return args[-1].is_whole and args[op == "select"].is_whole
+    return op in WHOLE or (op == "constant" and not value % 1 > 0)
+
+
 def _intern(op: str, value: Any, args: tuple[Expr, ...] = ()) -> Expr:
     key = (op, value.hex() if op == "constant" else value, *map(id, args))
     with _interning:
@@ -85,6 +98,7 @@ def _intern(op: str, value: Any, args: tuple[Expr, ...] = ()) -> Expr:
             node.depends = value[2] if op == "symbol" else 0
             for arg in args:
                 node.depends |= arg.depends
+            node.is_whole = _is_whole(op, value, args)
     return node
 
 
@@ -121,6 +135,8 @@ _FOLDS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("max", "frozen_max", "greater"), np.maximum),
     "min": np.minimum,
     "round": np.rint,
+    "quotient": np.divide,
+    "bit_and": lambda a, b: int(a) & int(b) if math.isfinite(a + b) else math.nan,
 }
 
 
@@ -212,15 +228,15 @@ def _div(a: Expr, b: Expr) -> Expr | None:
         return (a / parts[0]) * exp(-parts[1])
     if a is ONE and b.op == "div":
         return b.args[1] / b.args[0]
-    # Exact quotients are kept for data, which may be rounded or compared afterwards.
-    return (ONE / b) * a if b.depends < POINT <= a.depends else None
+    # Exact quotients are kept for data and integers, which may be rounded or compared afterwards.
+    if b.depends < POINT <= a.depends:
+        return apply("quotient", a, b) if a.is_whole else (ONE / b) * a
+    return None
 
 
 def _pow(base: Expr, power: Expr) -> Expr | None:
     if base.is_constant and power.is_constant:
         return None
-    if base.is_constant and base.value > 0:
-        return exp(math.log(base.value) * power)
     if power is ZERO or power is ONE:
         return ONE if power is ZERO else base
     if power.is_constant and abs(power.value) <= 64 and (2 * power.value).is_integer():
@@ -286,6 +302,11 @@ def _guarded(cotangent: Expr, partial: Expr) -> Expr | None:
     return cotangent * partial if harmless or cotangent.is_constant else None
 
 
+def _guarded_both(a: Expr, b: Expr) -> Expr | None:
+    """`guarded_both` is a product that is 0 if either factor is."""
+    return a * b if any(x.is_constant and math.isfinite(x.value) for x in (a, b)) else None
+
+
 _SIMPLIFY: dict[str, Callable[..., Expr | None]] = {
     "add": _add,
     "sub": _sub,
@@ -301,6 +322,7 @@ _SIMPLIFY: dict[str, Callable[..., Expr | None]] = {
     "select": _select,
     "and": _and,
     "guarded": _guarded,
+    "guarded_both": _guarded_both,
 }
 
 
@@ -336,15 +358,17 @@ def depends_on(outputs: Any, variables: Any) -> bool:
     return not symbols_in(outputs).isdisjoint(flatten(variables))
 
 
-def substitute(outputs: Any, replacements: Mapping[Expr, Any]) -> Exprs:
-    """An array of expressions with some nodes replaced, and simplified again."""
+def substitute(outputs: Any, replacements: Mapping[Expr, Any], simplifies: bool = True) -> Exprs:
+    """An array of expressions with some nodes replaced."""
     outputs = as_exprs(outputs)
     new = {old: constant(value) for old, value in replacements.items()}
     for node in ancestry(outputs, new.__contains__):
         if node not in new:
-            args = [new[arg] for arg in node.args]
-            unchanged = all(a is b for a, b in zip(args, node.args))
-            new[node] = node if unchanged else apply(node.op, *args)
+            args = tuple(map(new.__getitem__, node.args))
+            if args == node.args:
+                new[node] = node
+            else:
+                new[node] = apply(node.op, *args) if simplifies else _intern(node.op, None, args)
     return elementwise(new.__getitem__, outputs)
 
 

@@ -1,6 +1,7 @@
 """PyTensor's operations on arrays of scalar expressions.
 
-Operations are looked up by class name, because the classes move between PyTensor's versions.
+Operations are looked up by class name, because the classes move between PyTensor's versions. A rule
+is exact or raises `UnsupportedOperation`; `scalars` and `indexing` hold those of their kinds.
 """
 
 import functools
@@ -11,104 +12,41 @@ from typing import Any
 import numpy as np
 import pytensor
 from pytensor.graph.basic import Apply
+from pytensor.tensor.blockwise import Blockwise
 
 from pymc_nlfilter.tracing import matrices
-from pymc_nlfilter.tracing.calculus import OPERATIONS, betainc
 from pymc_nlfilter.tracing.expression import (
     ONE,
     ZERO,
     Expr,
     Exprs,
-    apply,
     as_exprs,
+    constant,
     elementwise,
     exp,
     log,
     select,
     total,
 )
+from pymc_nlfilter.tracing.indexing import gather, numbers, scatter
+from pymc_nlfilter.tracing.scalars import (
+    UnsupportedOperation,
+    cast,
+    chain,
+    has_scalar_form,
+    is_standard,
+    scalar_function,
+    stored_as,
+)
 
 # For graphs that run once: no rewriting and no compiler.
 PLAIN_MODE = pytensor.compile.Mode(linker="py", optimizer=None)
 
 
-class UnsupportedOperation(Exception):
-    """An operation has no scalar form."""
-
-
-def _chain(op: str) -> Callable[..., Expr]:
-    return lambda *args: functools.reduce(functools.partial(apply, op), args)
-
-
-def _not(x: Expr) -> Expr:
-    return apply("eq", x, 0)
-
-
 def _log_sum_exp(*args: Expr) -> Expr:
-    top = _chain("max")(*args)
+    top = chain("max")(*args)
     shift = select(abs(top) < math.inf, top, 0)
     return shift + log(total(exp(arg - shift) for arg in args))
-
-
-_SCALAR: dict[str, Callable[..., Expr]] = {
-    **{op: functools.partial(apply, op) for op in OPERATIONS},
-    "add": lambda *args: total(args),
-    "mul": lambda *args: _chain("mul")(*sorted(args, key=lambda arg: arg.depends)),
-    "and": _chain("and"),
-    "or": _chain("or"),
-    "xor": lambda a, b: _not(apply("eq", _not(a), _not(b))),
-    "invert": _not,
-    **dict.fromkeys(("maximum", "scalarmaximum"), _chain("max")),
-    **dict.fromkeys(("minimum", "scalarminimum"), _chain("min")),
-    "truediv": lambda a, b: a / b,
-    "intdiv": lambda a, b: apply("floor", a / b),
-    "mod": lambda a, b: a - b * apply("floor", a / b),
-    "neg": lambda x: -x,
-    "sqr": lambda x: x * x,
-    "reciprocal": lambda x: 1 / x,
-    "identity": lambda x: x,
-    "second": lambda _, x: x,
-    "switch": select,
-    "clip": lambda x, low, high: select(x < low, low, select(x > high, high, x)),
-    "gt": lambda a, b: a > b,
-    "ge": lambda a, b: a >= b,
-    "neq": lambda a, b: _not(apply("eq", a, b)),
-    "isnan": lambda x: _not(apply("eq", x, x)),
-    "isinf": lambda x: apply("eq", abs(x), math.inf),
-    "roundhalftoeven": lambda x: apply("round", x),
-    "roundhalfawayfromzero": lambda x: apply("sign", x) * apply("floor", abs(x) + 0.5),
-    "exp2": lambda x: 2**x,
-    "log2": lambda x: log(x) / math.log(2),
-    "log10": lambda x: log(x) / math.log(10),
-    "deg2rad": lambda x: math.pi / 180 * x,
-    "rad2deg": lambda x: 180 / math.pi * x,
-    "sigmoid": lambda x: apply("expit", x),
-    "log1mexp": lambda x: select(
-        x < -math.log(2), apply("log1p", -exp(x)), log(-apply("expm1", x))
-    ),
-    "trigamma": lambda x: apply("polygamma", 1, x),
-    "betainc": betainc,
-    "i0": lambda x: apply("i0e", x) * exp(abs(x)),
-    "i1": lambda x: apply("i1e", x) * exp(abs(x)),
-}
-
-
-def _scalar_function(op: Any) -> Callable[..., Expr]:
-    name = type(op).__name__.lower()
-    if name == "cast":
-        if op.o_type.dtype == "bool":
-            return lambda x: _not(_not(x))
-        return (lambda x: apply("trunc", x)) if "int" in op.o_type.dtype else (lambda x: x)
-    if name not in _SCALAR:
-        raise UnsupportedOperation(type(op).__name__)
-    return _SCALAR[name]
-
-
-def numbers(array: Exprs, dtype: str) -> np.ndarray | None:
-    """The values of an array of constants; None if any element is not one."""
-    if not all(item.is_constant for item in array.flat):
-        return None
-    return np.array([item.value for item in array.flat]).reshape(array.shape).astype(dtype)
 
 
 def _perform(node: Apply, inputs: list[Any]) -> list[np.ndarray]:
@@ -130,20 +68,48 @@ def _along(function: Callable[[Exprs], Any], array: Exprs, axis: Any, reduces: b
     )
 
 
-def _reduce(op: Any, array: Exprs) -> Exprs:
-    function = _scalar_function(op.scalar_op)
-    empty = ONE if type(op.scalar_op).__name__ in ("Mul", "AND") else ZERO
-    return _along(lambda v: function(*v) if len(v) else empty, array, op.axis, reduces=True)
+def _elementwise(node: Apply, inputs: list[Exprs]) -> Exprs:
+    op = getattr(node.op, "scalar_op", node.op)
+    return elementwise(scalar_function(op, node.inputs[0].dtype, node.outputs[0].dtype), *inputs)
 
 
-def _cumulate(op: Any, array: Exprs) -> Exprs:
-    accumulate: Any = np.cumsum if op.mode == "add" else np.cumprod
-    return accumulate(array, axis=op.axis)
+def _reduce(node: Apply, inputs: list[Exprs]) -> Exprs:
+    op, dtype = node.op, node.outputs[0].dtype
+    accumulator = getattr(op, "acc_dtype", None) or dtype
+    function = scalar_function(op.scalar_op, accumulator, accumulator)
+
+    def reduced(vector: Exprs) -> Expr:
+        if not len(vector):
+            return cast("float64", dtype, constant(op.scalar_op.identity))
+        is_binary = type(op.scalar_op).__name__ == "XOR"
+        result = functools.reduce(function, vector) if is_binary else function(*vector)
+        return cast(accumulator, dtype, result)
+
+    return _along(reduced, inputs[0], op.axis, reduces=True)
+
+
+def _cumulate(node: Apply, inputs: list[Exprs]) -> Exprs:
+    dtype = node.outputs[0].dtype
+    if np.cumsum(np.ones(1, dtype)).dtype != dtype:
+        # PyTensor's back ends disagree on whether the result keeps this type.
+        raise UnsupportedOperation(f"CumOp on {dtype}, rather than on int64 or float64,")
+    accumulate: Any = np.cumsum if node.op.mode == "add" else np.cumprod
+    return _stored(node, accumulate(inputs[0], axis=node.op.axis))
+
+
+def _stored(node: Apply, result: Any) -> Exprs:
+    return elementwise(functools.partial(stored_as, node.outputs[0].dtype), result)
+
+
+def _if_else(op: Any, test: Exprs, then: Exprs, otherwise: Exprs) -> Exprs:
+    if then.shape != otherwise.shape:
+        raise UnsupportedOperation("IfElse with branches of different shapes")
+    return elementwise(select, test, then, otherwise)
 
 
 def _check(op: Any, value: Exprs, *conditions: Exprs) -> Exprs:
     """A failed check makes a density zero, and anything else undefined."""
-    holds = _chain("and")(ONE, *(item for condition in conditions for item in condition.flat))
+    holds = chain("and")(ONE, *(item for condition in conditions for item in condition.flat))
     is_density = type(op).__name__ == "CheckParameterValue" and op.can_be_replaced_by_ninf
     return elementwise(select, holds, value, -math.inf if is_density else math.nan)
 
@@ -158,46 +124,60 @@ def _solve_triangular(op: Any, matrix: Exprs, right: Exprs) -> Exprs:
     return matrices.solve_triangular(matrix, right, lower=op.lower)
 
 
-def _cholesky_solve(op: Any, factor: Exprs, right: Exprs) -> Exprs:
-    lower = factor if op.lower else factor.T
+def _solve_factored(lower: Exprs, right: Exprs) -> Exprs:
     return matrices.solve_triangular(lower.T, matrices.solve_triangular(lower, right), lower=False)
+
+
+def _solve(op: Any, matrix: Exprs, right: Exprs) -> Exprs:
+    """Of a matrix that is declared to have a form, only the part that defines it is read."""
+    if op.assume_a in ("sym", "her", "pos"):
+        matrix = matrices.symmetric(matrix if op.lower else matrix.T)
+    if op.assume_a == "pos":
+        return _solve_factored(matrices.cholesky(matrix), right)
+    width = {"diagonal": 0, "tridiagonal": 1}.get(op.assume_a, len(matrix))
+    distances = abs(np.subtract(*np.indices(matrix.shape)))
+    return matrices.solve(np.where(distances <= width, matrix, as_exprs(0)), right)
 
 
 def _same(op: Any, value: Exprs, *_: Exprs) -> Exprs:
     return value
 
 
+# Rules that take the Op and its inputs.
 _ARRAY: dict[str, Callable[..., Any]] = {
-    "Elemwise": lambda op, *args: elementwise(_scalar_function(op.scalar_op), *args),
-    "ScalarOp": lambda op, *args: elementwise(_scalar_function(op), *args),
-    "CAReduce": _reduce,
-    "CumOp": _cumulate,
     "CheckAndRaise": _check,
-    "Dot": lambda op, left, right: matrices.matmul(left, right),
     "Softmax": lambda op, x: elementwise(exp, _log_softmax(op, x)),
     "LogSoftmax": _log_softmax,
     "Cholesky": lambda op, x: matrices.cholesky(x) if op.lower else matrices.cholesky(x.T).T,
     "SolveTriangular": _solve_triangular,
-    "CholeskySolve": _cholesky_solve,
-    "Solve": lambda op, matrix, right: matrices.solve(matrix, right),
+    "CholeskySolve": lambda op, factor, b: _solve_factored(factor if op.lower else factor.T, b),
+    "Solve": _solve,
     "MatrixInverse": lambda op, x: matrices.solve(x, as_exprs(np.eye(len(x)))),
     "Det": lambda op, x: matrices.determinant(x),
-    "IfElse": lambda op, test, then, otherwise: elementwise(select, test, then, otherwise),
+    "IfElse": _if_else,
     "Shape": lambda op, x: x.shape,
     "Shape_i": lambda op, x: x.shape[op.i],
     **dict.fromkeys(("SpecifyShape", "ScalarFromTensor", "TensorFromScalar"), _same),
     **dict.fromkeys(("ViewOp", "DeepCopyOp", "TypeCastingOp"), _same),
 }
-
-# Operations that only move elements, and which of their inputs hold them. The others are indices.
+# Rules that take the node, whose types they heed, and a list of its inputs.
+_TYPED: dict[str, Callable[[Apply, list[Any]], Any]] = {
+    **dict.fromkeys(("Elemwise", "ScalarOp"), _elementwise),
+    "CAReduce": _reduce,
+    "CumOp": _cumulate,
+    "Dot": lambda node, inputs: _stored(node, matrices.matmul(*inputs)),
+    **dict.fromkeys(("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"), gather),
+    **dict.fromkeys(("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"), scatter),
+}
+# Operations that only move elements, and which of their inputs hold them. The others are sizes.
 _FIRST, _ALL = slice(1), slice(None)
 _MOVES = {
-    **dict.fromkeys(("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"), _FIRST),
     **dict.fromkeys(("DimShuffle", "Reshape", "JoinDims", "SplitDims", "Alloc"), _FIRST),
     **dict.fromkeys(("ExtractDiag", "Split", "Repeat"), _FIRST),
-    **dict.fromkeys(("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"), slice(2)),
     **dict.fromkeys(("MakeVector", "BlockDiagonal", "Join"), _ALL),
 }
+# They inherit from `ViewOp`, but change the gradient.
+_NOT_VIEWS = ("ZeroGrad", "DisconnectedGrad", "UndefinedGrad", "GradClip", "GradScale")
 
 
 def _move(node: Apply, inputs: list[Any], data: range) -> list[Exprs]:
@@ -210,38 +190,9 @@ def _move(node: Apply, inputs: list[Any], data: range) -> list[Exprs]:
         elif isinstance(inputs[i], np.ndarray):
             arguments[i] = numbers(inputs[i], variable.dtype)
             if arguments[i] is None:
-                return [_move_by_variable_index(node, inputs, data, i)]
-    if not getattr(node.op, "set_instead_of_inc", True):
-        return [_increment(node, inputs[0], inputs[1], arguments[2:])]
+                raise UnsupportedOperation(f"{type(node.op).__name__} with a variable size")
     elements = as_exprs(pool)
     return [as_exprs(elements[serials.astype(int)]) for serials in _perform(node, arguments)]
-
-
-def _increment(node: Apply, base: Exprs, addition: Exprs, indices: list[Any]) -> Exprs:
-    units = np.eye(addition.size).reshape(addition.size, *addition.shape)
-    for unit, item in zip(units, addition.flat):
-        base = base + as_exprs(_perform(node, [np.zeros(base.shape), unit, *indices])[0]) * item
-    return base
-
-
-def _move_by_variable_index(node: Apply, inputs: list[Any], data: range, position: int) -> Exprs:
-    """Try every value of an index that depends on the data, such as a season."""
-    index, result = inputs[position], as_exprs(math.nan)
-    if "int" not in node.inputs[position].dtype or (index.size > 1 and inputs[0].ndim > 1):
-        raise UnsupportedOperation(f"{type(node.op).__name__} with a variable mask or index array")
-    matches = index if index.size > 1 else index.item()
-    longest = max(inputs[0].shape, default=0)
-    for value in range(longest):
-        fixed = [*inputs[:position], as_exprs(np.full(index.shape, value)), *inputs[position + 1 :]]
-        try:
-            (candidate,) = _move(node, fixed, data)
-        except IndexError:  # The indexed axis is not the longest one.
-            break
-        result = elementwise(
-            lambda k, a, b, value=value: select(apply("eq", k, value), a, b),
-            *(matches, candidate, result),
-        )
-    return result
 
 
 def _blockwise(node: Apply, inputs: list[Exprs]) -> list[Exprs]:
@@ -253,22 +204,36 @@ def _blockwise(node: Apply, inputs: list[Exprs]) -> list[Exprs]:
     return [np.stack(parts).reshape(batch + parts[0].shape) for parts in zip(*results)]
 
 
+def _rule_name(op: Any) -> str | None:
+    if not is_standard(op) or type(op).__name__ in _NOT_VIEWS:
+        return None
+    names = (cls.__name__ for cls in type(op).__mro__)
+    return next(
+        (name for name in names if name in _ARRAY or name in _TYPED or name in _MOVES), None
+    )
+
+
 def is_supported(op: Any) -> bool:
-    return any(cls.__name__ in _ARRAY or cls.__name__ in _MOVES for cls in type(op).__mro__)
+    return bool(_rule_name(op)) and (not hasattr(op, "scalar_op") or has_scalar_form(op.scalar_op))
+
+
+def is_indexing(op: Any) -> bool:
+    return _TYPED.get(str(_rule_name(op))) in (gather, scatter)
 
 
 def compute(node: Apply, inputs: list[Any]) -> list[Exprs]:
     """The outputs of a PyTensor node. Raises `UnsupportedOperation`, or an error about shapes."""
-    for name in (cls.__name__ for cls in type(node.op).__mro__):
-        if name == "Blockwise":
-            return _blockwise(node, inputs)
-        if name in _ARRAY and len(node.outputs) == 1:
-            return [as_exprs(_ARRAY[name](node.op, *inputs))]
-        if name in _MOVES:
-            # PyTensor 2 passes Join's axis as its first input.
-            skipped = name == "Join" and not hasattr(node.op, "axis")
-            return _move(_in_floats(node), inputs, range(skipped, len(inputs))[_MOVES[name]])
-    raise UnsupportedOperation(type(node.op).__name__)
+    if isinstance(node.op, Blockwise):
+        return _blockwise(node, inputs)
+    name = _rule_name(node.op)
+    if name in _MOVES:
+        # PyTensor 2 passes Join's axis as its first input.
+        skipped = name == "Join" and not hasattr(node.op, "axis")
+        return _move(_in_floats(node), inputs, range(skipped, len(inputs))[_MOVES[name]])
+    if name is None or len(node.outputs) > 1:
+        raise UnsupportedOperation(type(getattr(node.op, "scalar_op", node.op)).__name__)
+    result = _TYPED[name](node, inputs) if name in _TYPED else _ARRAY[name](node.op, *inputs)
+    return [as_exprs(result)]
 
 
 def _in_floats(node: Apply) -> Apply:

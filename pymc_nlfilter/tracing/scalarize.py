@@ -1,8 +1,9 @@
 """From PyTensor graphs to arrays of scalar expressions.
 
 The walk goes down to the PyMC model's own variables, which keeps structural zeros visible and the
-PyTensor graph around a filter small. An operation on parameters alone that has no scalar form, or
-would be large in it, stays in PyTensor, and its result becomes a parameter.
+PyTensor graph around a filter small. An operation on parameters alone that has no scalar form,
+would be large in it, or has an input whose shape may change, stays in PyTensor, and its result
+becomes a parameter.
 """
 
 import math
@@ -13,15 +14,18 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 from pytensor.tensor.rewriting.shape import ShapeFeature
+from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.tracing import operations
+from pymc_nlfilter.tracing.dims import has_dims, is_computed, without_dims
 from pymc_nlfilter.tracing.expression import (
     PARAMETER,
     Exprs,
@@ -29,6 +33,7 @@ from pymc_nlfilter.tracing.expression import (
     depends_on,
     symbols,
 )
+from pymc_nlfilter.tracing.scalars import UnsupportedOperation
 
 # Stands for the value of a random draw, of which a density may still use the shape.
 _RANDOM = symbols("random", 1)[0]
@@ -39,12 +44,22 @@ _MATRIX_ALGEBRA = ("Dot", "Solve", "Cholesky", "MatrixInverse", "Det")
 _THIN_WRAPPERS = ("AllocDiag", "KroneckerProduct", "Einsum", "LogAddExp", "LogSumExp")
 
 
+def _is_real(variable: Variable) -> bool:
+    """Whether it is an array of real numbers, or one of them."""
+    is_dense = type(variable.type).__name__ in ("TensorType", "ScalarType", "XTensorType")
+    return is_dense and not variable.type.dtype.startswith("complex")
+
+
+def _is_foldable(variable: Variable) -> bool:
+    return _is_real(variable) or type(variable.type).__name__ == "SliceType"
+
+
 def as_tensor(value: Any) -> Variable:
     """A tensor from numbers, arrays, tensors or nested lists of them, in double precision."""
     if isinstance(value, list | tuple) and len(value):
         return pt.stack([as_tensor(item) for item in value])
     if isinstance(value, Variable):
-        return pt.as_tensor_variable(value)
+        return pt.as_tensor_variable(without_dims(value))
     return pt.constant(np.asarray(value, dtype=float))
 
 
@@ -52,12 +67,35 @@ def is_random(variable: Variable) -> bool:
     return variable.owner is not None and isinstance(variable.owner.op, RNGConsumerOp)
 
 
+def _inferred_shape(variable: Variable) -> Variable:
+    shape = variable.values.shape if has_dims(variable) else variable.shape
+    if any(map(has_dims, ancestors([shape]))):
+        shape = rewrite_graph(shape, include=("lower_xtensor",), clone=True)
+    graph = pytensor.graph.FunctionGraph(outputs=[shape], features=[ShapeFeature()])
+    return rewrite_graph(graph, include=("ShapeOpt", "canonicalize")).outputs[0]
+
+
+def _has_fixed_shape(variable: Variable) -> bool:
+    """Whether its shape follows from those of the model's variables, whatever their values."""
+    if not is_computed(variable) or None not in getattr(variable.type, "shape", ()):
+        return True
+    draws = {v: v.type() for v in ancestors([variable]) if is_random(v) and _is_real(v)}
+    shape = _inferred_shape(clone_replace(variable, draws))
+    measured = [
+        v for v in ancestors([shape]) if v.owner and isinstance(v.owner.op, Shape | Shape_i)
+    ]
+    reached = list(ancestors([shape], blockers=measured))
+    computed = [v for v in ancestors(measured) if v.owner and v not in measured]
+    return all(v.owner or isinstance(v, Constant) for v in reached) and all(
+        isinstance(v.owner.op, TypeCastingOp) for v in computed
+    )
+
+
 def shape_of(variable: Variable) -> tuple[int, ...]:
     """The shape of a variable, without computing its value where that can be avoided."""
     if None not in variable.type.shape:
         return tuple(variable.type.shape)
-    graph = pytensor.graph.FunctionGraph(outputs=[variable.shape], features=[ShapeFeature()])
-    (shape,) = rewrite_graph(graph, include=("ShapeOpt", "canonicalize")).outputs
+    shape = _inferred_shape(variable)
     try:
         return tuple(map(int, shape.eval(mode="FAST_COMPILE")))
     except pytensor.graph.utils.MissingInputError:
@@ -91,7 +129,7 @@ class Scalarizer:
         variable = as_tensor(graph)
         try:
             result = self._evaluate(variable)
-        except operations.UnsupportedOperation as error:
+        except UnsupportedOperation as error:
             raise ModelError(
                 f"{what.capitalize()} applies {error} to the state or the data, and that operation "
                 "cannot be compiled. Write it with arithmetic, special functions, indexing, "
@@ -115,8 +153,10 @@ class Scalarizer:
             variable = stack[-1]
             if variable in self._values:
                 stack.pop()
-            elif variable.owner is None or is_random(variable):
+            elif not is_computed(variable):
                 self._values[variable] = self._source(variable)
+            elif type(variable.owner.op).__name__ == "TensorFromXTensor":
+                self._unwrap(variable)
             elif pending := [v for v in variable.owner.inputs if v not in self._values]:
                 stack.extend(reversed(pending))
             else:
@@ -124,8 +164,9 @@ class Scalarizer:
         return self._read(output)
 
     def _source(self, variable: Variable) -> Any:
-        if not hasattr(variable.type, "dtype"):
-            return getattr(variable, "data", None)
+        if not _is_real(variable):
+            is_setting = isinstance(variable, Constant) and not hasattr(variable.type, "dtype")
+            return variable.data if is_setting else _IN_PYTENSOR
         if isinstance(variable, Constant):
             return as_exprs(np.asarray(variable.data, dtype=float))
         if is_random(variable) and (
@@ -138,6 +179,8 @@ class Scalarizer:
         """A variable's value. One that stays in PyTensor becomes a parameter on first reading."""
         value = self._values[variable]
         if value is _IN_PYTENSOR:
+            if not _is_real(variable):
+                raise UnsupportedOperation(f"an operation with {variable.type}")
             shape = shape_of(variable) if variable.type.ndim else ()
             start = sum(leaf.size for leaf in self.leaves.values())
             value = symbols("parameter", math.prod(shape), PARAMETER, start).reshape(shape)
@@ -155,10 +198,12 @@ class Scalarizer:
         if isinstance(node.op, OpFromGraph):
             self._inline(node)
             return
+        if any(hasattr(v.type, "dtype") and not _is_real(v) for v in node.outputs):
+            raise UnsupportedOperation(f"{node.op}, which gives {node.outputs[0].type},")
         outputs: list[Exprs] | None
         try:
             outputs = operations.compute(node, [self._read(v) for v in node.inputs])
-        except operations.UnsupportedOperation:
+        except UnsupportedOperation:
             if varies:
                 outputs = operations.fold(node, [self._read(v) for v in node.inputs])
                 if outputs is None:
@@ -173,20 +218,42 @@ class Scalarizer:
         if hasattr(node.op.fgraph, "bind"):  # A frozen graph cannot be cloned.
             inner_outputs = node.op.fgraph.bind(replacements)
         else:
-            inner_outputs = clone_replace(list(node.op.inner_outputs), replacements)
+            inner_outputs = graph_replace(list(node.op.inner_outputs), replacements, strict=False)
         for output, inner in zip(node.outputs, inner_outputs):
             self._values[output] = self._evaluate(inner)
+
+    def _unwrap(self, variable: Variable) -> None:
+        """Find the value of an XTensor's `values`."""
+        (wrapped,) = variable.owner.inputs
+        if not is_computed(wrapped):
+            self._values[variable] = self._source(wrapped)
+            return
+        tensor = without_dims(wrapped)
+        self._values[variable] = self._evaluate(tensor)
+        if tensor in self._varying:
+            self._varying.add(variable)
 
     def _is_worth_unrolling(self, node: Any) -> bool:
         """Whether to unroll an operation on parameters alone."""
         op = getattr(node.op, "core_op", node.op)
+        unread = [v for v in node.inputs if self._values[v] is _IN_PYTENSOR]
+        if not all(map(_is_real, [*unread, *node.outputs])):
+            return False
         if isinstance(op, OpFromGraph):
             return type(op).__name__ in _THIN_WRAPPERS and op is node.op
-        if not operations.is_supported(op):
+        if not (operations.is_supported(op) and all(map(_has_fixed_shape, unread))):
             return False
+        if operations.is_indexing(op):
+            # An array of variable indices would cost its length times the table's.
+            arrays = [v for v in node.inputs[1:] if _is_real(v) and v.ndim and v.dtype[0] != "f"]
+            return all(map(self._is_constant, arrays))
         if not any(name in type(op).__name__ for name in _MATRIX_ALGEBRA):
             return True
         return max(math.prod(self._shape(v)) for v in node.inputs) <= _LARGEST_UNROLLED
+
+    def _is_constant(self, variable: Variable) -> bool:
+        value = self._values[variable]
+        return value is not _IN_PYTENSOR and all(item.is_constant for item in value.flat)
 
     def _shape(self, variable: Variable) -> tuple[int, ...]:
         value = self._values[variable]
@@ -199,7 +266,9 @@ class Scalarizer:
         outputs: list[Any] | None
         if depends_on(arrays, _RANDOM):
             outputs = [np.full(shape_of(v), _RANDOM, dtype=object) for v in node.outputs]
-        elif any(value is _IN_PYTENSOR for value in inputs):
+        elif any(value is _IN_PYTENSOR for value in inputs) or not all(
+            map(_is_foldable, node.outputs)
+        ):
             outputs = None
         else:
             outputs = operations.fold(node, inputs)
