@@ -4,20 +4,23 @@ Going to LLVM directly takes milliseconds where Numba takes seconds, and fixes t
 Only operations and indices reach the generated code: no name from a model does.
 """
 
+import contextlib
 import functools
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
 from typing import Any, Protocol
 
 from llvmlite import ir
 
 from pymc_nlfilter.compiler import external
+from pymc_nlfilter.kernels.likelihood import ROW_MARKS
 from pymc_nlfilter.native import cache, machine, vector_math
 from pymc_nlfilter.native.jit import source_digest
 from pymc_nlfilter.native.vector_math import DOUBLE, LANES, VECTOR
 from pymc_nlfilter.tracing.expression import Instruction
 
 _INTEGER, _POINTER = ir.IntType(64), DOUBLE.as_pointer()
-_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "quotient": "fdiv"}
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
 _INTRINSICS = {"abs": "fabs", "round": "rint"} | {n: n for n in ("sqrt", "floor", "ceil", "trunc")}
 _LONGEST_BLOCK = 500
@@ -29,7 +32,8 @@ class Listing:
     """A function as plain data. Its symbols are `theta`, `row`, `point`, `kept` and `cotangent`.
 
     A function stores `outputs`. An adjoint, which has `sums`, stores them in `points_bar`, and adds
-    the second of each pair in `sums` to the row of `theta_bar` that the first names.
+    the second of each pair in `sums` to the row of `theta_bar` that the first names. `row_sums`
+    are the same for the columns of `row`, whose place `row_bar` finds from `theta[row_marks]`.
     `native.calls` describes the arguments.
     """
 
@@ -38,12 +42,12 @@ class Listing:
     vectorized: bool
     side_by_side: bool  # Whether the arrays, `row` among them, are one vector wide.
     sums: tuple[tuple[int, int], ...] | None = None
+    row_sums: tuple[tuple[int, int], ...] = ()
+    row_marks: int | None = None
 
     @functools.cached_property
     def digest(self) -> str:
-        return cache.digest(
-            self.instructions, self.outputs, self.vectorized, self.side_by_side, self.sums
-        )
+        return cache.digest(*(getattr(self, field.name) for field in fields(self)))
 
     def write(self, module: ir.Module, name: str) -> None:
         _Emitter(self, module, name).write()
@@ -84,6 +88,11 @@ def operation(builder: ir.IRBuilder, op: str, args: list[Any]) -> Any:
             return builder.select(true(args[0]), args[1], args[2])
         case "guarded":
             return builder.select(true(args[0]), emit("mul", *args), zero)
+        case "guarded_both":
+            return builder.select(builder.and_(*map(true, args)), emit("mul", *args), zero)
+        case "bit_and":
+            whole = _INTEGER if kind == DOUBLE else ir.VectorType(_INTEGER, kind.count)
+            return builder.sitofp(builder.and_(*(builder.fptosi(x, whole) for x in args)), kind)
         case "and" | "or":
             return builder.select(getattr(builder, f"{op}_")(*map(true, args)), one, zero)
         case "max" | "min":
@@ -97,7 +106,8 @@ def operation(builder: ir.IRBuilder, op: str, args: list[Any]) -> Any:
         case "exp_of_minus":  # The second argument is the exponential of the first.
             return emit("div", one, args[1])
         case "sign":
-            return emit("sub", emit("lt", zero, *args), emit("lt", *args, zero))
+            unit = vector_math.intrinsic(builder, "copysign", one, *args)
+            return builder.select(builder.fcmp_ordered("!=", *args, zero), unit, *args)
         case "expit":
             return emit("div", one, emit("add", one, emit("exp", builder.fneg(*args))))
         case "softplus":
@@ -118,6 +128,36 @@ def new_function(module: ir.Module, prototype: ir.FunctionType, name: str) -> ir
     # Otherwise a quarter of the vectors spilled to the stack straddle two cache lines.
     function.attributes.alignstack = 8 * LANES
     return function
+
+
+@contextlib.contextmanager
+def counted_loop(builder: ir.IRBuilder, end: Any, step: int) -> Iterator[Any]:
+    """Yields the index, from 0, inside a loop that makes at least one turn."""
+    entry, body = builder.block, builder.append_basic_block()
+    builder.branch(body)
+    builder.position_at_end(body)
+    index = builder.phi(_INTEGER)
+    index.add_incoming(_INTEGER(0), entry)
+    yield index
+    following, done = builder.add(index, _INTEGER(step)), builder.append_basic_block()
+    index.add_incoming(following, builder.block)
+    builder.cbranch(builder.icmp_signed("<", following, end), body, done)
+    builder.position_at_end(done)
+
+
+def row_bar(builder: ir.IRBuilder, theta: Any, theta_bar: Any, marks: int, element: Any) -> Any:
+    """A pointer to the cotangent of an element of the data, as `kernels.likelihood` lays them out.
+
+    Where none is wanted, it points to that of the marks, which nothing reads.
+    """
+    first, size = (
+        builder.fptosi(builder.load(builder.gep(theta, [_INTEGER(marks + i)])), _INTEGER)
+        for i in range(ROW_MARKS)
+    )
+    index = builder.sub(builder.lshr(builder.ptrtoint(element, _INTEGER), _INTEGER(3)), first)
+    place = builder.add(index, _INTEGER(marks + ROW_MARKS))
+    place = builder.select(builder.icmp_unsigned("<", index, size), place, _INTEGER(marks))
+    return builder.gep(theta_bar, [builder.mul(place, _INTEGER(LANES))])
 
 
 class _Emitter:
@@ -145,22 +185,20 @@ class _Emitter:
             if args and not varies[-1]:
                 self._limit_block()
                 self.values[place] = operation(builder, op, [self._shared(i) for i in args])
+        self.row_bars = {column: self._row_bar(column) for column, _ in self.listing.row_sums}
         if self.listing.side_by_side or not self.listing.vectorized:
             # Around a loop of one turn, LLVM would copy every constant to the stack beforehand.
             self._write_body(varies)
             builder.ret_void()
             return
-        entry, loop = builder.block, builder.append_basic_block()
-        builder.branch(loop)
-        builder.position_at_end(loop)
-        self.column = builder.phi(_INTEGER)
-        self.column.add_incoming(_INTEGER(0), entry)
-        self._write_body(varies)
-        following = builder.add(self.column, _INTEGER(LANES))
-        self.column.add_incoming(following, builder.block)
-        done = builder.append_basic_block()
-        builder.cbranch(builder.icmp_signed("<", following, self.count), loop, done)
-        ir.IRBuilder(done).ret_void()
+        with counted_loop(builder, self.count, LANES) as self.column:
+            self._write_body(varies)
+        builder.ret_void()
+
+    def _row_bar(self, column: int) -> Any:
+        marks, element = self.listing.row_marks, self.builder.gep(self.row, [_INTEGER(column)])
+        assert marks is not None
+        return row_bar(self.builder, self.theta, self.bars[1], marks, element)
 
     def _write_body(self, varies: list[bool]) -> None:
         """Each result is stored as soon as it is known, which keeps few values alive."""
@@ -168,21 +206,23 @@ class _Emitter:
         target = (
             (self.bars[0], self.point_stride) if self.bars else (self.outputs, self.output_stride)
         )
-        stores: dict[int, list[tuple[int, bool]]] = {}
+        stores: dict[int, list[tuple[Any, int]]] = {}
         for index, place in enumerate(listing.outputs):
-            stores.setdefault(place, []).append((index, False))
+            stores.setdefault(place, []).append((None, index))
         for index, place in listing.sums or ():
-            stores.setdefault(place, []).append((index, True))
+            stores.setdefault(place, []).append((self.bars[1], index))
+        for column, place in listing.row_sums:
+            stores.setdefault(place, []).append((self.row_bars[column], 0))
         for place, (op, _, args) in enumerate(listing.instructions):
             if op != "add":  # A product and its sum must share a block to be fused.
                 self._limit_block()
             if args and varies[place]:
                 self.values[place] = operation(builder, op, [self._varying(i) for i in args])
-            for index, is_sum in stores.get(place, ()):
+            for sums, index in stores.get(place, ()):
                 self._limit_block()
                 value = self._varying(place)
-                if is_sum:
-                    pointer = self._pointer(self.bars[1], _INTEGER(index * LANES))
+                if sums is not None:
+                    pointer = self._pointer(sums, _INTEGER(index * LANES))
                     value = operation(builder, "add", [self._load(pointer), value])
                 else:
                     pointer = self._element(*target, index)

@@ -46,6 +46,7 @@ class CompiledFunction:
             program.constants,
             program.n_theta,
             program.n_head,
+            program.rows_vary,
         )
 
     @functools.cached_property

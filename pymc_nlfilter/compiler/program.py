@@ -6,7 +6,7 @@ differ only in their numbers share machine code.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,11 +14,14 @@ import numpy as np
 
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler import codegen
+from pymc_nlfilter.compiler.interpreter import Interpreted
+from pymc_nlfilter.kernels.likelihood import ROW_MARKS
 from pymc_nlfilter.native import cache
 from pymc_nlfilter.native.calls import evaluate_columns
+from pymc_nlfilter.native.compiling import collector_paused
 from pymc_nlfilter.native.jit import address_of
 from pymc_nlfilter.native.simd import padded
-from pymc_nlfilter.tracing.calculus import pullback
+from pymc_nlfilter.tracing.calculus import pullback, wary_pullback
 from pymc_nlfilter.tracing.expression import (
     PARAMETER,
     POINT,
@@ -37,6 +40,8 @@ from pymc_nlfilter.tracing.expression import (
 STRUCTURAL = frozenset(map(constant, (0, 1, -1, 2, 0.5, -0.5, np.inf, -np.inf, np.nan)))
 _QUICK = frozenset({"add", "sub", "mul", "select", "abs", "lt", "le", "eq", "and", "or"})
 _MOST_REPEATED = 20
+# Longer functions are interpreted. The first bound is for those that run once, as a prologue does.
+_LONGEST_RUN_ONCE, _LONGEST_COMPILED = 3_000, 25_000
 _NO_ROW = np.empty(0)
 
 
@@ -93,9 +98,9 @@ def _listing(outputs: list[Expr], vectorized: bool, side_by_side: bool = False) 
 
 
 def _gradient(
-    outputs: list[Expr], n_points: int, slots: dict[int, Expr], derive: Any = pullback
+    outputs: list[Expr], n_points: int, others: Iterable[Expr], derive: Any = pullback
 ) -> list[Expr]:
-    variables = [*symbols("point", n_points), *slots.values()]
+    variables = [*symbols("point", n_points), *others]
     return flatten(derive(outputs, symbols("cotangent", len(outputs)), variables))
 
 
@@ -126,7 +131,7 @@ def _as_points(outputs: list[Expr], inputs: list[Expr]) -> tuple[list[Expr], Flo
     replacements = dict(zip(inputs, symbols("point", len(inputs))))
     replacements.update(zip(numbers, symbols("theta", len(numbers), PARAMETER)))
     values = np.array([number.value for number in numbers], dtype=float)
-    return flatten(substitute(outputs, replacements)), values
+    return flatten(substitute(outputs, replacements, simplifies=False)), values
 
 
 def _hoisted(function: Function, computed: list[Expr], slots: dict[Expr, int]) -> "_Compilable":
@@ -145,7 +150,9 @@ def _hoisted(function: Function, computed: list[Expr], slots: dict[Expr, int]) -
             if node.depends:
                 active[slots[node]] = replacements[node]
     body, given = (flatten(substitute(e, replacements)) for e in (outputs, function.given))
-    return _Compilable(replace(function, inputs=inputs, outputs=body, given=given), active)
+    return _Compilable(
+        replace(function, inputs=inputs, outputs=body, given=given), active, _LONGEST_COMPILED
+    )
 
 
 class Program:
@@ -153,10 +160,18 @@ class Program:
 
     `head` lists expressions of the parameters that the kernel itself reads, such as the initial
     mean: `theta` starts with them, flattened in C order. Each of `functions` has a row of
-    `addresses`, and an entry in `n_outputs` and `n_operations`.
+    `addresses`, and an entry in `n_outputs` and `n_operations`. With `rows_vary` the adjoints
+    also give the cotangents of the data, as `kernels.likelihood` describes.
     """
 
-    def __init__(self, parameters: Any, head: Any, functions: Sequence[Function | Kernels]) -> None:
+    @collector_paused()
+    def __init__(
+        self,
+        parameters: Any,
+        head: Any,
+        functions: Sequence[Function | Kernels],
+        rows_vary: bool = False,
+    ) -> None:
         self._n_parameters = len(flatten(parameters))
         computed = flatten(head)
         self.n_head = len(computed)
@@ -167,14 +182,19 @@ class Program:
         ]
         self.n_outputs = [function.n_outputs for function in self._functions]
         self.n_operations = [function.n_operations for function in self._functions]
-        self.n_theta = len(computed)
+        self.n_theta, self.rows_vary = len(computed), rows_vary
+        for function in self._functions:
+            if rows_vary and isinstance(function, _Compilable):
+                function.vary_rows(marks=self.n_theta)
         prologue, self.constants = _as_points(computed, flatten(parameters))
-        self._functions.append(_Compilable(Function(flatten(parameters), prologue, False), {}))
+        # Among the parameters are a PyMC model's data, which may be exactly zero.
+        last = Function(flatten(parameters), prologue, vectorized=False, pullback=wary_pullback)
+        self._functions.append(_Compilable(last, {}, _LONGEST_RUN_ONCE))
 
     @functools.cached_property
     def digest(self) -> str:
         listings = [function.identity for function in self._functions]
-        return cache.digest(listings, self.constants.tobytes(), self.n_head)
+        return cache.digest(listings, self.constants.tobytes(), self.n_head, self.rows_vary)
 
     def addresses(self, adjoints: bool = False) -> Integers:
         """One row a function, the prologue last: its address, and its adjoint's or zero."""
@@ -184,17 +204,18 @@ class Program:
         """Run the prologue."""
         address = self._functions[-1].addresses(False)[0]
         column = np.array(parameters, dtype=float).reshape(self._n_parameters, 1)
-        return evaluate_columns(address, self.constants, _NO_ROW, column, self.n_theta)[:, 0]
+        theta = evaluate_columns(address, self.constants, _NO_ROW, column, self.n_theta)[:, 0]
+        return np.append(theta, np.zeros(ROW_MARKS)) if self.rows_vary else theta
 
 
 class _Compilable:
     """A function in terms of `point` symbols. Those of `theta` in `slots` have cotangents."""
 
-    def __init__(self, function: Function, slots: dict[int, Expr]) -> None:
+    def __init__(self, function: Function, slots: dict[int, Expr], longest: int) -> None:
         outputs, n_points, kept = function.outputs, len(function.inputs), list(function.given)
         self._first_kept, self._n_results = n_points, len(outputs)
         if function.side_by_side:
-            kept = _worth_keeping(outputs, _gradient(outputs, n_points, slots))
+            kept = _worth_keeping(outputs, _gradient(outputs, n_points, slots.values()))
             self._first_kept += len(outputs)
         self._whole = _listing(outputs + kept, function.vectorized, function.side_by_side)
         self._forward = self._whole
@@ -203,32 +224,57 @@ class _Compilable:
         self._adjoint = (n_points, slots) if function.differentiable else None
         self._pullback, self.n_outputs = function.pullback, len(self._forward.outputs)
         self.n_operations = len(self._forward.instructions)
+        self._row_marks: int | None = None
         self._needs_adjoint = function.needs_adjoint
+        self._is_interpreted = self.n_operations > longest and not (kept or function.side_by_side)
         digests = self._whole.digest, self._forward.digest
         self.identity = digests, self._adjoint and (n_points, [*slots], self._pullback.__name__)
+
+    def vary_rows(self, marks: int) -> None:
+        if self._forward.side_by_side and self._adjoint:
+            raise ValueError("A function whose lanes copy their rows cannot differentiate in them.")
+        self._row_marks = marks
 
     def _reading(self, expressions: list[Expr], kept: list[Expr]) -> list[Expr]:
         stored = symbols("kept", len(kept), start=self._first_kept)
         return flatten(substitute(expressions, dict(zip(kept, stored)))) if kept else expressions
 
     @functools.cached_property
-    def _backward(self) -> codegen.Listing:
+    def _code(self) -> codegen.Writable:
+        return Interpreted(self._forward) if self._is_interpreted else self._forward
+
+    @functools.cached_property
+    @collector_paused()
+    def _backward(self) -> codegen.Writable:
         assert self._adjoint is not None
+        if self._is_interpreted:
+            return Interpreted(
+                self._forward, self._adjoint[0], tuple(self._adjoint[1]), self._row_marks
+            )
         (n_points, slots), nodes = self._adjoint, rebuild(self._whole.instructions)
         outputs = [nodes[place] for place in self._whole.outputs]
-        bars = _gradient(outputs[: self._n_results], n_points, slots, self._pullback)
+        read = [node for node in nodes if node.op == "symbol" and node.value[0] == "row"]
+        varying = [*slots.values(), *(read if self._row_marks is not None else ())]
+        bars = _gradient(outputs[: self._n_results], n_points, varying, self._pullback)
         bars = self._reading(bars, outputs[self._n_results :])
-        sums = {slot: bar for slot, bar in zip(slots, bars[n_points:]) if bar is not ZERO}
+        sums = {x.value[:2]: bar for x, bar in zip(varying, bars[n_points:]) if bar is not ZERO}
         instructions, places = linearize([*bars[:n_points], *sums.values()])
-        pairs = tuple(zip(sums, places[n_points:]))
+        pairs: dict[str, list[tuple[int, int]]] = {"theta": [], "row": []}
+        for (array, index), place in zip(sums, places[n_points:]):
+            pairs[array].append((index, place))
         return replace(
-            self._forward, instructions=instructions, outputs=places[:n_points], sums=pairs
+            self._forward,
+            instructions=instructions,
+            outputs=places[:n_points],
+            sums=tuple(pairs["theta"]),
+            row_sums=tuple(pairs["row"]),
+            row_marks=self._row_marks,
         )
 
     def addresses(self, with_adjoint: bool) -> tuple[int, int]:
         with_adjoint |= self._needs_adjoint
         backward = codegen.address_of(self._backward) if with_adjoint and self._adjoint else 0
-        return codegen.address_of(self._forward), backward
+        return codegen.address_of(self._code), backward
 
 
 class ArrayFunction:
@@ -237,7 +283,9 @@ class ArrayFunction:
     def __init__(self, inputs: Any, outputs: Any) -> None:
         body, self._constants = _as_points(flatten(outputs), flatten(inputs))
         self._n_inputs, self._n_outputs = len(flatten(inputs)), len(body)
-        self._listing = _listing(body, vectorized=True)
+        listing = _listing(body, vectorized=True)
+        is_long = len(listing.instructions) > _LONGEST_RUN_ONCE
+        self._code: codegen.Writable = Interpreted(listing) if is_long else listing
 
     def __call__(self, *blocks: Floats) -> Floats:
         """Map blocks of rows, together (inputs, columns), to (outputs, columns).
@@ -251,6 +299,6 @@ class ArrayFunction:
             start += len(block)
         if start != self._n_inputs:
             raise ValueError(f"The function takes {self._n_inputs} inputs, not {start}.")
-        address = codegen.address_of(self._listing)
+        address = codegen.address_of(self._code)
         outputs = evaluate_columns(address, self._constants, _NO_ROW, points, self._n_outputs)
         return outputs[:, :count]

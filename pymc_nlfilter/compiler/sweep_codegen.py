@@ -5,13 +5,12 @@ Every address is a constant offset from a row's start, so a stage costs only its
 
 import contextlib
 import functools
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import ir
 
-from pymc_nlfilter.compiler.codegen import new_function, operation
+from pymc_nlfilter.compiler.codegen import counted_loop, new_function, operation, row_bar
 from pymc_nlfilter.native import cache, vector_math
 from pymc_nlfilter.native.jit import source_digest
 from pymc_nlfilter.native.prefetching import CACHE_LINE, emit_prefetch
@@ -54,10 +53,11 @@ class RoutineListing:
 
     sweeps: tuple[tuple[bool, tuple[Block, ...]], ...]
     strides: tuple[tuple[str, int], ...]
+    row_marks: int | None = None
 
     @functools.cached_property
     def digest(self) -> str:
-        return cache.digest(self.sweeps, self.strides, source_digest(__name__))
+        return cache.digest(self.sweeps, self.strides, self.row_marks, source_digest(__name__))
 
     @property
     def instructions(self) -> tuple[Instruction, ...]:
@@ -71,7 +71,7 @@ class RoutineListing:
         builder, strides = ir.IRBuilder(function.append_basic_block()), dict(self.strides)
         periods, arrays = function.args[0], dict(zip(names, function.args[1:]))
         for backwards, blocks in self.sweeps:
-            with _loop(builder, periods, 1) as count:
+            with counted_loop(builder, periods, 1) as count:
                 t = builder.sub(builder.sub(periods, _INTEGER(1)), count) if backwards else count
                 ahead = builder.add(t, _INTEGER(-_AHEAD if backwards else _AHEAD))
                 for array in ("noise", "work"):
@@ -79,7 +79,7 @@ class RoutineListing:
                     _prefetch(builder, builder.gep(arrays[array], [row]), _lines(blocks, array))
                 for block in blocks:
                     with _restricted(builder, t, block.periods):
-                        _BlockWriter(builder, block, arrays, strides, t).write()
+                        _BlockWriter(builder, block, arrays, self, t).write()
         builder.ret_void()
 
 
@@ -100,20 +100,6 @@ def _prefetch(builder: ir.IRBuilder, row: Any, lines: list[int]) -> None:
         emit_prefetch(builder, builder.gep(row, [_INTEGER(line * CACHE_LINE)]), level=1)
 
 
-@contextlib.contextmanager
-def _loop(builder: ir.IRBuilder, end: Any, step: int) -> Iterator[Any]:
-    entry, body = builder.block, builder.append_basic_block()
-    builder.branch(body)
-    builder.position_at_end(body)
-    index = builder.phi(_INTEGER)
-    index.add_incoming(_INTEGER(0), entry)
-    yield index
-    following, done = builder.add(index, _INTEGER(step)), builder.append_basic_block()
-    index.add_incoming(following, builder.block)
-    builder.cbranch(builder.icmp_signed("<", following, end), body, done)
-    builder.position_at_end(done)
-
-
 def _restricted(builder: ir.IRBuilder, t: Any, periods: str) -> Any:
     if periods == "all":
         return contextlib.nullcontext()
@@ -129,10 +115,10 @@ class _BlockWriter:
     """One stage in period `t`: its scalars, and then a loop over its lanes if it has any."""
 
     def __init__(
-        self, builder: Any, block: Block, arrays: dict[str, Any], strides: dict[str, int], t: Any
+        self, builder: Any, block: Block, arrays: dict[str, Any], routine: RoutineListing, t: Any
     ) -> None:
         self.builder, self.block, self.t = builder, block, t
-        self.arrays, self.strides = arrays, strides
+        self.arrays, self.strides, self.row_marks = arrays, dict(routine.strides), routine.row_marks
         self.values: dict[int, Any] = {}
         self.stores: dict[int, list[tuple[Place, bool]]] = {}
         for place, index, adds in block.stores:
@@ -159,9 +145,9 @@ class _BlockWriter:
         summed = [
             (place, adds)
             for place, _, adds in self.block.stores
-            if not _has_lanes(place) and locate(place)[0] != "theta_bar"
+            if not _has_lanes(place) and locate(place)[0] not in ("theta_bar", "row_bar")
         ]
-        with _loop(builder, _INTEGER(self.block.lanes), LANES) as self.lane:
+        with counted_loop(builder, _INTEGER(self.block.lanes), LANES) as self.lane:
             earlier = {place: builder.phi(VECTOR) for place, _ in summed}
             sums = {}
             for index, (op, _, args) in enumerate(self.block.instructions):
@@ -185,6 +171,11 @@ class _BlockWriter:
 
     def _pointer(self, place: Place, kind: Any) -> Any:
         builder, (array, lag, column) = self.builder, locate(place)
+        if array == "row_bar" and self.row_marks is not None:
+            element = self._pointer((f"row@{lag}", *place[1:]), DOUBLE)
+            theta, theta_bar = self.arrays["theta"], self.arrays["theta_bar"]
+            pointer = row_bar(builder, theta, theta_bar, self.row_marks, element)
+            return builder.bitcast(pointer, kind.as_pointer())
         stride = self.strides.get(array.removesuffix("_bar"), 0)
         pointer = builder.gep(self.arrays[array], [builder.mul(self.t, _INTEGER(stride))])
         if _has_lanes(place):

@@ -11,7 +11,7 @@ lanes, a scalar input is shared by all of them, and a scalar target receives the
 
 import functools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -180,15 +180,11 @@ class _Prepared:
                 ready[node] = place
         return [*blocks, self._block(pairs, ready)]
 
-    def adjoint_block(self, varying: set[Expr]) -> Block:
-        """It adds to the cotangents of its inputs, `varying` among them, which are in `theta`. It
-        resets those that it has used, which leaves their tape ready for another run."""
+    def adjoint_block(self, varies: Callable[[Expr], bool]) -> Block:
+        """It adds to the cotangent of each input that `varies`. It resets those that it has used,
+        which leaves their tape ready for another run."""
         values, cotangents = list(self._pairs.values()), [*map(_cotangent, self._pairs)]
-        inputs = [
-            node
-            for node in ancestry(values)
-            if node in varying or (node.op == "symbol" and locate(node.value)[0] in DIFFERENTIABLE)
-        ]
+        inputs = [node for node in ancestry(values) if node.op == "symbol" and varies(node)]
         gradient = lean_pullback(values, cotangents, inputs)
         shares = {_cotangent(x): share for x, share in zip(inputs, gradient) if share is not ZERO}
         if self._stage.lanes > 1:
@@ -220,9 +216,9 @@ def _forward(backwards: bool, stages: list[_Prepared]) -> tuple[bool, tuple[Bloc
 
 
 def _reverse(
-    backwards: bool, stages: list[_Prepared], varying: set[Expr]
+    backwards: bool, stages: list[_Prepared], varies: Callable[[Expr], bool]
 ) -> tuple[bool, tuple[Block, ...]]:
-    return not backwards, tuple(stage.adjoint_block(varying) for stage in reversed(stages))
+    return not backwards, tuple(stage.adjoint_block(varies) for stage in reversed(stages))
 
 
 class SweepProgram(Program):
@@ -236,6 +232,7 @@ class SweepProgram(Program):
         parameters: Any,
         routines: Sequence[Routine],
         functions: Sequence[Function | Kernels] = (),
+        rows_vary: bool = False,
     ) -> None:
         self._slots: dict[Expr, Expr] = {}
         self._sweeps = [self._prepare(routine) for routine in routines]
@@ -248,7 +245,7 @@ class SweepProgram(Program):
         # A root of zero has an infinite slope. With the slope in `theta`, the likelihood sees that.
         used, computed = always_used(list(self._slots)), list(self._slots)
         slopes = [1 / node for node in ancestry(computed) if node.op == "sqrt" and node in used]
-        super().__init__(parameters, [computed, slopes], functions)
+        super().__init__(parameters, [computed, slopes], functions, rows_vary)
         # What the routines read need not be finite: it may belong to a branch that is not taken.
         self.n_head = 0
 
@@ -273,10 +270,17 @@ class SweepProgram(Program):
         routines = [listing.digest for listing in self._listings]
         return cache.digest(super().digest, routines, sorted(s.value for s in self._varying))
 
+    def _varies(self, symbol: Expr) -> bool:
+        array = locate(symbol.value)[0]
+        return symbol in self._varying or array in DIFFERENTIABLE + ("row",) * self.rows_vary
+
     @functools.cached_property
     def _adjoints(self) -> list[RoutineListing]:
+        marks = self.n_theta if self.rows_vary else None
         return [
-            RoutineListing(tuple(_reverse(*s, self._varying) for s in reversed(sweeps)), strides)
+            RoutineListing(
+                tuple(_reverse(*s, self._varies) for s in reversed(sweeps)), strides, marks
+            )
             for sweeps, strides in zip(self._sweeps, self._strides)
         ]
 

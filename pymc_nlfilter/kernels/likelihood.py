@@ -12,6 +12,11 @@ finite; the model functions read the rest. `adjoint` adds to `theta_bar`, which 
 perhaps several times, and must leave the workspace as it found it.
 On failure `forward` writes -inf or NaN in that period's term, and may leave later ones unset.
 
+Where the rows of data vary too, `theta` goes on with `ROW_MARKS` numbers that say where `rows` lie,
+and then with a place for each element of `rows`. So their cotangents are part of `theta_bar`.
+Generated adjoints add to them, if the row that they are given is a view of `rows`. A kernel that
+reads the data itself calls `add_to_row_bar`.
+
 All that describes one likelihood is packed in a `table` of integers, so that a compiled PyTensor
 graph needs a single symbol to reach it.
 """
@@ -29,6 +34,8 @@ from pymc_nlfilter.native.workspace import (
     allocate,
     allocate_zeros,
     named,
+    part,
+    release,
     take,
     take_integers,
     within,
@@ -51,6 +58,8 @@ LOWEST_TERM = -1e100
 _TINY, _HUGE, _EXTREME_TERM, _HEADROOM = 1e-60, 1e13, -1e8, 1e10
 # The relative step of a difference.
 _STEP = 1e-6
+# The address of `rows` in doubles, and their size. Zeros ask for no cotangents.
+ROW_MARKS = 2
 
 
 class _TableHeader(NamedTuple):
@@ -64,6 +73,7 @@ class _TableHeader(NamedTuple):
     adjoint: int
     n_theta: int
     n_head: int
+    rows_vary: int
     n_functions: int
     n_sizes: int
     n_settings: int
@@ -82,6 +92,7 @@ def pack(
     constants: Floats,
     n_theta: int,
     n_head: int,
+    rows_vary: bool = False,
 ) -> Integers:
     """Build a table. The last row of `functions` maps the model's parameters to `theta`."""
     forward, adjoint = kernels
@@ -95,6 +106,7 @@ def pack(
         adjoint=address_of(adjoint, ADJOINT) if adjoint else 0,
         n_theta=n_theta,
         n_head=n_head,
+        rows_vary=rows_vary,
         n_functions=len(functions),
         n_sizes=len(sizes),
         n_settings=len(settings),
@@ -106,6 +118,20 @@ def pack(
 def link_curvature(table: Integers) -> None:
     """Fill the slot that `pack` leaves empty, because samplers need no second derivatives."""
     table[CURVATURE_SLOT] = address_of(curvature, CURVATURE)
+
+
+@inline
+def add_to_row_bar(theta_bar: Floats, rows: Floats, t: int, column: int, amount: float) -> None:
+    """Add to the cotangent of `rows[t, column]`, if the program's rows vary and only then."""
+    theta_bar[len(theta_bar) - rows.size + t * rows.shape[1] + column, 0] += amount
+
+
+@allocating
+def _new_theta(header: _TableHeader, rows: Floats) -> Floats:
+    theta = allocate_zeros(header.n_theta + header.rows_vary * (ROW_MARKS + rows.size))
+    if header.rows_vary:
+        theta[header.n_theta], theta[header.n_theta + 1] = rows.ctypes.data / 8, rows.size
+    return theta
 
 
 @inline
@@ -153,12 +179,12 @@ def value(table: Integers, parameters: Floats, rows: Floats) -> tuple[Floats, Fl
     A draw so extreme that its gradient overflows counts as impossible too.
     """
     header = named(_TableHeader, table)
-    theta = allocate(header.n_theta)
+    theta = _new_theta(header, rows)
     functions, sizes, settings, _ = _unpack(table, parameters, theta)
     if not _is_finite(theta, header.n_head):
         return _filled(len(rows), -np.inf), allocate(0)
     terms, workspace = _call_forward(header.forward, (functions, sizes, settings, theta, rows))
-    is_extreme = _has_extremes(theta) or _has_extremes(parameters)
+    is_extreme = _has_extremes(part(theta, 0, header.n_theta)) or _has_extremes(parameters)
     for t in range(len(terms)):
         if not LOWEST_TERM < terms[t] < np.inf:
             for later in range(t, len(terms)):
@@ -179,18 +205,21 @@ def _chain_rule(
 ) -> Floats:
     """The adjoint of `value`: the filter's, and then the prologue's."""
     header = named(_TableHeader, table)
-    theta, by_lane = allocate(header.n_theta), allocate_zeros((header.n_theta, LANES))
+    theta = _new_theta(header, rows)
+    by_lane, n_varying = allocate_zeros((len(theta), LANES)), header.rows_vary * rows.size
     functions, sizes, settings, constants = _unpack(table, parameters, theta)
     arguments = functions, sizes, settings, theta, rows, workspace, terms_bar, by_lane
     _call_adjoint(header.adjoint, arguments)
-    theta_bar, parameters_bar = allocate_zeros(len(theta)), allocate_zeros(len(parameters))
+    theta_bar, bar = allocate_zeros(len(theta)), allocate(len(parameters) + n_varying)
     for i in range(len(theta)):
         for lane in range(LANES):
             theta_bar[i] += by_lane[i, lane]
-    pull_back(
-        functions[-1, 1], constants, constants, parameters, theta_bar, parameters_bar, by_lane, 1
-    )
-    return parameters_bar
+    pull_back(functions[-1, 1], constants, constants, parameters, theta_bar, bar, by_lane, 1)
+    for i in range(n_varying):
+        # A root has an infinite slope in data that are exactly zero, as what is held there is.
+        slope = theta_bar[len(theta) - n_varying + i]
+        bar[len(parameters) + i] = slope if abs(slope) < np.inf else 0.0
+    return bar
 
 
 @allocating
@@ -215,15 +244,17 @@ def _secant(table: Integers, parameters: Floats, rows: Floats, terms_bar: Floats
 def gradient(
     table: Integers, parameters: Floats, rows: Floats, workspace: Floats, terms_bar: Floats
 ) -> Floats:
-    """The gradient of `terms_bar @ terms`; zero for an impossible draw.
+    """The gradient of `terms_bar @ terms` in the parameters, and then in the rows if those vary.
+    It is zero for an impossible draw.
 
     At a singular point, such as a root of exactly zero, the chain rule gives infinity or NaN
     although the value is finite. A sampler cannot go on from that, so a secant stands in for it.
     """
+    header = named(_TableHeader, table)
     if len(workspace) == 0:
-        return allocate_zeros(len(parameters))
+        return allocate_zeros(len(parameters) + header.rows_vary * rows.size)
     arguments = table, parameters, rows, workspace, terms_bar
-    parameters_bar = call_gradient(named(_TableHeader, table).chain_rule, arguments)
+    parameters_bar = call_gradient(header.chain_rule, arguments)
     for i in range(len(parameters)):
         if not abs(parameters_bar[i]) < np.inf and _is_finite(terms_bar, len(terms_bar)):
             parameters_bar[i] = _secant(table, parameters, rows, terms_bar, i)
@@ -235,21 +266,25 @@ def curvature(
     table: Integers, parameters: Floats, rows: Floats, terms_bar: Floats, direction: Floats
 ) -> tuple[Floats, Floats]:
     """How `gradient` and the terms change along `direction`, by central differences."""
-    gradient_change, terms_change = allocate_zeros(len(parameters)), allocate_zeros(len(terms_bar))
-    speed = 0.0
-    for i in range(len(parameters)):
-        speed = max(speed, abs(direction[i]) / max(abs(parameters[i]), 1e-3))
+    gradient_change, terms_change = allocate_zeros(len(direction)), allocate_zeros(len(terms_bar))
+    point, moved = allocate(len(parameters) + rows.size), allocate(len(parameters) + rows.size)
+    flat_rows, room, speed = take(within(rows), (rows.size,)), within(moved), 0.0
+    for i in range(len(point)):
+        point[i] = parameters[i] if i < len(parameters) else flat_rows[i - len(parameters)]
+    problem = table, take(room, parameters.shape), take(room, rows.shape)
+    for i in range(len(direction)):
+        speed = max(speed, abs(direction[i]) / max(abs(point[i]), 1e-3))
     if speed == 0.0:
         return gradient_change, terms_change
     for step in (_STEP / speed, -_STEP / speed):
-        moved = allocate(len(parameters))
-        for i in range(len(moved)):
-            moved[i] = parameters[i] + step * direction[i]
-        terms, workspace = call_value(table[VALUE_SLOT], (table, moved, rows))
-        slope = call_gradient(table[GRADIENT_SLOT], (table, moved, rows, workspace, terms_bar))
+        for i in range(len(point)):
+            moved[i] = point[i] + (step * direction[i] if i < len(direction) else 0.0)
+        terms, workspace = call_value(table[VALUE_SLOT], problem)
+        slope = call_gradient(table[GRADIENT_SLOT], (*problem, workspace, terms_bar))
         weight = 0.5 / step if len(workspace) else np.nan
-        for i in range(len(moved)):
+        for i in range(len(direction)):
             gradient_change[i] += weight * slope[i]
         for t in range(len(terms)):
             terms_change[t] += weight * terms[t]
+    release(moved)
     return gradient_change, terms_change

@@ -14,11 +14,11 @@ from pytensor.link.jax.dispatch import jax_funcify
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.compiled import CompiledFunction
-from pymc_nlfilter.ops.compiled import CurvatureOp, GradientOp, ValueOp
+from pymc_nlfilter.ops.compiled import CurvatureOp, FreshGradientOp, GradientOp, TermsOp, ValueOp
 
 
-def _call(function: Any, like: Any, *arguments: Any) -> Any:
-    """Call `function`, whose results have the lengths of the arrays in `like`.
+def _call(function: Any, lengths: Any, *arguments: Any) -> Any:
+    """Call `function`, whose results are vectors of these `lengths`.
 
     Doubles cross as pairs of integers: JAX runs callbacks in threads that may not have its
     64-bit setting.
@@ -28,7 +28,7 @@ def _call(function: Any, like: Any, *arguments: Any) -> Any:
         doubles = [np.ascontiguousarray(part).view(np.float64)[..., 0] for part in bits]
         return [result.view(np.uint32).reshape(-1, 2) for result in function(*doubles)]
 
-    shapes = [jax.ShapeDtypeStruct((len(array), 2), jnp.uint32) for array in like]
+    shapes = [jax.ShapeDtypeStruct((length, 2), jnp.uint32) for length in lengths]
     bits = [
         jax.lax.bitcast_convert_type(jnp.asarray(a, jnp.float64), jnp.uint32) for a in arguments
     ]
@@ -53,25 +53,30 @@ class _Host:
         return [self._function.gradient(parameters, rows, self._last.run[2], terms_bar)]
 
 
-def _differentiable(op: ValueOp | GradientOp) -> tuple[Any, Any]:
+def _differentiable(op: Any) -> tuple[Any, Any]:
     """The terms and their gradient, as JAX functions that have reverse-mode derivatives."""
     host = _Host(op.function)
 
     @jax.custom_vjp
     def value(parameters: Any, rows: Any) -> Any:
-        return _call(host.value, [rows], parameters, rows)[0]
+        return _call(host.value, [len(rows)], parameters, rows)[0]
 
     @jax.custom_vjp
     def gradient(parameters: Any, rows: Any, terms_bar: Any) -> Any:
-        return _call(host.gradient, [parameters], parameters, rows, terms_bar)[0]
+        length = len(parameters) + op.function.program.rows_vary * rows.size
+        return _call(host.gradient, [length], parameters, rows, terms_bar)[0]
+
+    def split(flat: Any, parameters: Any, rows: Any) -> tuple[Any, Any]:
+        count = len(parameters)
+        return flat[:count], flat[count:].reshape(rows.shape) if op.rows_vary else None
 
     def value_pullback(inputs: Any, terms_bar: Any) -> Any:
         op.require_gradient()
-        return gradient(*inputs, terms_bar), None
+        return split(gradient(*inputs, terms_bar), *inputs)
 
     def gradient_pullback(inputs: Any, direction: Any) -> Any:
-        changes = _call(op.function.curvature, inputs[::2], *inputs, direction)
-        return changes[0], None, changes[1]
+        changes = _curvature(op)(*inputs, direction)
+        return *split(changes[0], *inputs[:2]), changes[1]
 
     value.defvjp(lambda *inputs: (value(*inputs), inputs), value_pullback)
     gradient.defvjp(lambda *inputs: (gradient(*inputs), inputs), gradient_pullback)
@@ -90,6 +95,16 @@ def _gradient(op: GradientOp, **kwargs: Any) -> Any:
     return lambda parameters, rows, workspace, terms_bar: gradient(parameters, rows, terms_bar)
 
 
+@jax_funcify.register(TermsOp)
+def _terms(op: TermsOp, **kwargs: Any) -> Any:
+    return _differentiable(op)[0]
+
+
+@jax_funcify.register(FreshGradientOp)
+def _fresh_gradient(op: FreshGradientOp, **kwargs: Any) -> Any:
+    return _differentiable(op)[1]
+
+
 @jax_funcify.register(CurvatureOp)
 def _curvature(op: CurvatureOp, **kwargs: Any) -> Any:
-    return lambda *inputs: _call(op.function.curvature, inputs[::2], *inputs)
+    return lambda *inputs: _call(op.function.curvature, [len(inputs[3]), len(inputs[2])], *inputs)

@@ -25,7 +25,7 @@ from pymc_nlfilter.native import cache, machine
 from pymc_nlfilter.native.interrupts import raise_if_interrupted
 from pymc_nlfilter.native.jit import source_digest
 from pymc_nlfilter.native.workspace import emit_array
-from pymc_nlfilter.ops.compiled import CurvatureOp, GradientOp, ValueOp
+from pymc_nlfilter.ops.compiled import CurvatureOp, FreshGradientOp, GradientOp, TermsOp, ValueOp
 
 _tables: dict[str, Integers] = {}
 
@@ -48,7 +48,7 @@ def _link(op: Any) -> tuple[Any, str]:
 
 
 @register_funcify_and_cache_key(ValueOp)
-def _value(op: ValueOp, node: Any = None, **kwargs: Any) -> tuple[Any, str]:
+def _value(op: ValueOp | TermsOp, node: Any = None, **kwargs: Any) -> tuple[Any, str]:
     get_table, key = _link(op)
 
     @numba_njit
@@ -63,7 +63,7 @@ def _value(op: ValueOp, node: Any = None, **kwargs: Any) -> tuple[Any, str]:
 
 
 @register_funcify_and_cache_key(GradientOp)
-def _gradient(op: GradientOp, node: Any = None, **kwargs: Any) -> tuple[Any, str]:
+def _gradient(op: GradientOp | FreshGradientOp, node: Any = None, **kwargs: Any) -> tuple[Any, str]:
     get_table, key = _link(op)
 
     @numba_njit
@@ -92,3 +92,25 @@ def _curvature(op: CurvatureOp, node: Any = None, **kwargs: Any) -> tuple[Any, s
         return result
 
     return curvature, key
+
+
+@register_funcify_and_cache_key(TermsOp)
+def _terms(op: TermsOp, node: Any = None, **kwargs: Any) -> tuple[Any, str]:
+    value, key = _value(op)
+
+    @numba_njit
+    def terms(parameters: Any, rows: Any) -> Any:
+        return value(parameters, rows)[0]
+
+    return terms, key
+
+
+@register_funcify_and_cache_key(FreshGradientOp)
+def _fresh_gradient(op: FreshGradientOp, node: Any = None, **kwargs: Any) -> tuple[Any, str]:
+    (value, _), (gradient, key) = _value(op), _gradient(op)
+
+    @numba_njit
+    def fresh_gradient(parameters: Any, rows: Any, terms_bar: Any) -> Any:
+        return gradient(parameters, rows, value(parameters, rows)[1], terms_bar)
+
+    return fresh_gradient, key
