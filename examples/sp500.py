@@ -51,9 +51,10 @@ def main():
         ssm = nlf.models.stochastic_volatility(mu, phi, sigma, rho)
         pm.Potential("returns", mixture.loglik(ssm, returns))
 
-        idata = pm.sample(draws, tune=max(draws // 2, 150), nuts_sampler="nutpie", random_seed=1)
+        idata = nlf.sample(draws, random_seed=1)
         table = az.summary(idata, var_names=["mu", "phi", "sigma", "rho"], round_to=4)
-        print(f"\nPosterior, {len(returns):,} returns\n{table.to_string()}\n")
+        print(f"\nPosterior, {len(returns):,} returns\n{table.to_string()}")
+        print(idata["posterior"].attrs["check_message"], end="\n\n")
         print(nlf.fit_qml().summary())
 
     smoothed = mixture.smooth(

@@ -163,4 +163,5 @@ class Fit(Printable):
         rng, shape = np.random.default_rng(random_seed), (draws, len(self._position))
         positions = normal_draws(rng, shape, self._position, self._position_cov)
         values = self._space.values(positions)
-        return inference_data({"posterior": self._space.dataset(values[None])})
+        posterior = self._space.dataset(values[None]).assign_attrs(approximation="normal")
+        return inference_data({"posterior": posterior})

@@ -11,65 +11,58 @@ import time
 from itertools import pairwise
 from pathlib import Path
 
-STAGES = "`import pymc`", "`import pymc_nlfilter`", "Model", "Kernels", "PyTensor", "First draw"
+import numpy as np
+
+from tests.benchmarks.bench_posterior import leverage, medium_dsge
+
+STAGES = "`import pymc`", "Model", "Mode and first draw"
 
 
-def volatility(pm, nlf):
-    from tests.support import sp500
-
-    mu, phi = pm.Normal("mu", 0, 2), pm.Beta("phi", 20, 1.5)
-    sigma, rho = pm.HalfNormal("sigma", 0.5), pm.Uniform("rho", -1, 1)
-    ssm = nlf.models.stochastic_volatility(mu, phi, sigma, rho)
-    return nlf.MixtureGaussian().loglik(ssm, sp500())
-
-
-def dsge(pm, nlf):
-    import numpy as np
-
+def small_dsge(pm, nlf, file):
     model = nlf.dsge.read_mod(Path(__file__).parents[2] / "examples/models/nk_small.mod")
     ssm = model.state_space(order=2, params=model.priors())
-    return nlf.CDKF().loglik(ssm, np.ones((200, 3)))
+    return nlf.CDKF().loglik(ssm, model.state_space().simulate(200, random_seed=0)["observed"][0])
 
 
-def stages(build):
+BUILDS = {"volatility": leverage, "DSGE, order 2": small_dsge, "DSGE, 36 parameters": medium_dsge}
+
+
+def stages(build, file):
     """Yields after each of `STAGES`."""
     import pymc as pm
 
     yield
     import pymc_nlfilter as nlf
 
-    yield
-    with pm.Model() as model:
-        term = pm.Potential("y", build(pm, nlf))
-    yield
-    from pytensor.graph.traversal import ancestors
-
-    for variable in ancestors([term]):
-        if variable.owner and hasattr(variable.owner.op, "require_gradient"):
-            assert len(variable.owner.op.function.table)
-    yield
-    import nutpie
-
-    compiled = nutpie.compile_pymc_model(model)
-    yield
-    nutpie.sample(compiled, draws=1, tune=1, chains=1, maxdepth=2, seed=1, progress_bar=False)
+    with pm.Model():
+        pm.Potential("y", build(pm, nlf, file))
+        yield
+        nlf.sample(1, tune=1, chains=1, check=False, random_seed=1, progressbar=False)
     yield
 
 
 def main():
-    print(f"| Seconds | {' | '.join(STAGES)} | All |\n" + "|---" * (len(STAGES) + 2) + "|")
-    for name in ("volatility", "dsge"):
+    from tests.support import sp500
+
+    print(
+        f"| Seconds | {' | '.join(STAGES)} | After `import pymc` |\n"
+        + "|---" * (len(STAGES) + 2)
+        + "|"
+    )
+    for name in BUILDS:
         with tempfile.TemporaryDirectory() as folder:
+            file = Path(folder) / "returns.txt"
+            np.savetxt(file, sp500())
             caches = {"PYMC_NLFILTER_CACHE": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
             for state in ("cold", "warm"):
                 print(f"| {name}, {state} | ", end="", flush=True)
-                command = [sys.executable, "-m", __spec__.name, name]
+                command = [sys.executable, "-m", __spec__.name, name, file]
                 subprocess.run(command, env=os.environ | caches, check=True)
 
 
 if __name__ == "__main__" and sys.argv[1:]:
-    times = [time.process_time(), *(time.process_time() for _ in stages(globals()[sys.argv[1]]))]
-    spans = [*(after - before for before, after in pairwise(times)), times[-1] - times[0]]
+    times = [0.0, *(time.process_time() for _ in stages(BUILDS[sys.argv[1]], sys.argv[2]))]
+    spans = [*(after - before for before, after in pairwise(times)), times[-1] - times[1]]
     print(" | ".join(f"{span:.2f}" if span < 1 else f"{span:.1f}" for span in spans), "|")
 elif __name__ == "__main__":
     main()

@@ -206,9 +206,9 @@ class _Case:
         for suspect, referee in zip(self.suspects, judges):
             if referee is not None:
                 exchange = Exchange(suspect.op, referee, suspect.rows, suspect.weights)
-                parameters = np.array([at[suspect.index_of_node][0] for at in inputs])
+                parameters, rows, _ = zip(*(at[suspect.index_of_node] for at in inputs))
                 ours, theirs, noise = exchange.evaluate(
-                    parameters, _REPEATED_DRAWS, rng, None, "Checking"
+                    np.array(parameters), _REPEATED_DRAWS, rng, None, "Checking", rows
                 )
                 ratios, variance = ratios + theirs - ours, variance + noise**2
                 is_possible &= np.isfinite(ours)

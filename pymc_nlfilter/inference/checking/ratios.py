@@ -1,6 +1,7 @@
 """The ratio of a referee's likelihood to a filter's, at each of some draws."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,14 +22,15 @@ class Exchange:
         has_correction = hasattr(referee, "bias_correction")
         self._exact = changed(referee, bias_correction=False) if has_correction else referee
 
-    def __call__(self, task: tuple[Floats, list[int]]) -> list[float]:
+    def __call__(self, task: tuple[Floats, Floats | None, list[int]]) -> list[float]:
         """The filter's log-likelihood of a draw, then the referee's for each of some seeds."""
-        parameters, seeds = task
+        parameters, own_rows, seeds = task
+        rows = self._rows if own_rows is None else own_rows
         # These are built past the model's store of engines, which would keep one for each draw.
         exact = [changed(self._exact, random_seed=seed)._build(self._model) for seed in seeds]
         engines = [self.filter._engine(self._model)]
         engines += exact or [self._exact._engine(self._model)]
-        terms = [engine.likelihood.value(parameters, self._rows)[0] for engine in engines]
+        terms = [engine.likelihood.value(parameters, rows)[0] for engine in engines]
         counts = self._weights != 0
         return [float(self._weights[counts] @ values[counts]) for values in terms]
 
@@ -39,16 +41,19 @@ class Exchange:
         rng: np.random.Generator,
         executor: Any,
         description: str,
+        rows: Sequence[Floats] | None = None,
     ) -> tuple[Floats, Floats, float]:
         """The filter's log-likelihoods, the referee's, and the noise in those.
 
         A simulated referee is run twice at about `repeated` draws, which measures its noise.
+        `rows` are each draw's own, where the data depend on the parameters.
         """
         count = len(parameters)
         repeats = np.full(count, int(is_simulated(self.referee)))
         repeats[:: math.ceil(count / repeated)] *= 2
         seeds = [rng.integers(2**31, size=n).tolist() for n in repeats]
-        results = workers.run(self, list(zip(parameters, seeds)), executor, description)
+        tasks = list(zip(parameters, rows or [None] * count, seeds))
+        results = workers.run(self, tasks, executor, description)
         if failures := [result for result in results if isinstance(result, workers.Failure)]:
             raise RuntimeError(f"{len(failures)} of {count} draws failed. {failures[0].reason}")
         approximate, exact = np.array([result[:2] for result in results]).T
