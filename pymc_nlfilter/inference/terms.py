@@ -40,8 +40,8 @@ class Term:
             weighted = Weighing(self.factor.sum(), nodes)()
         except Untranslatable:
             raise ModelError(
-                f"{self.variable.name} is not a fixed multiple of the filter's terms for fixed data, "
-                "so its likelihood cannot be exchanged for another."
+                f"{self.variable.name} is not a fixed multiple of the filter's terms for fixed "
+                "data, so its likelihood cannot be exchanged for another."
             ) from None
         return weighted.rows[nodes.index(self.node)], weighted.weights[nodes.index(self.node)]
 

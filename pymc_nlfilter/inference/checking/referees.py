@@ -72,7 +72,7 @@ def affordable(
     effort = max(int(most * usual), _LEAST_EFFORT)
     while effort >= max(usual / _LEAST_EFFORT, _LEAST_EFFORT):
         scaled = changed(filter, **{setting: effort})
-        if not scaled._refusal(op.model):
+        if not scaled._why_not(op.model):
             engine = scaled._build(op.model)
             if engine.cost(periods) <= seconds and not shortage(engine.bytes_for(periods)):
                 return scaled
