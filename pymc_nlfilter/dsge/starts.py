@@ -12,7 +12,6 @@ from pymc_nlfilter.compiler.arrays import Array, combination, concatenate, trans
 from pymc_nlfilter.dsge.moments import NOT_STATIONARY, AfterStart, Moments, Stationary
 from pymc_nlfilter.dsge.perturbation import Policy
 from pymc_nlfilter.dsge.solver import Solver
-from pymc_nlfilter.dsge.structure import Flags
 from pymc_nlfilter.statespace import unit_roots
 from pymc_nlfilter.tracing.expression import ZERO, Exprs, log, select, symbols
 
@@ -59,7 +58,7 @@ def first_state(
     if start is Start.WIDE:
         first = _wide(policy, rows, solver.conventions.wide_variance)
     elif start is Start.GIVEN:
-        first = _from_moments(_after(policy, given), slots)
+        first = _from_moments(AfterStart(policy, *_given_moments(policy, given)), slots)
     elif start is Start.STATIONARY:
         first = _from_moments(Stationary(policy), slots)
     else:
@@ -70,17 +69,40 @@ def first_state(
     return first._replace(mean=combination(*((1, mean) for mean in means)))
 
 
+def presample_mean(
+    solver: Solver,
+    policy: Policy,
+    start: Start,
+    slots: Sequence[Slot],
+    given: Exprs,
+    first: FirstState,
+) -> Array:
+    """The mean in the period before the first, of the slots that the transition reads."""
+    if start is not Start.GIVEN and not solver.conventions.levels:
+        return first.mean
+    states, rows = policy.states.tolist(), [slot.row for slot in slots]
+    is_first_part = [slot == Slot(slot.row, (1,)) and slot.row in states for slot in slots]
+    places = [states.index(row) if flag else 0 for row, flag in zip(rows, is_first_part)]
+    gaps = [_lagged_mean(solver, policy)] if solver.conventions.levels else []
+    if start is Start.GIVEN:
+        gaps.append(_given_moments(policy, given)[0])
+    # A stationary first part has the mean 0, and a given start has no other parts.
+    others = [start is not Start.GIVEN and slot.parts != (1,) for slot in slots]
+    parts = [first.mean.where(others), *(gap[places].where(is_first_part) for gap in gaps)]
+    return combination(*((1, part) for part in parts))
+
+
 def _from_moments(moments: Moments, slots: Sequence[Slot]) -> FirstState:
     rows, parts, _ = zip(*slots)
     mean, weights = moments.of(rows, parts)
     return FirstState(mean, moments.covariance(weights))
 
 
-def _after(policy: Policy, given: Exprs) -> Moments:
+def _given_moments(policy: Policy, given: Exprs) -> tuple[Array, Array]:
     n = len(policy.states)
     blocks, undefined = (given[:n], given[n:].reshape(n, n)), "initial= is undefined"
     level, cov = policy.first.tape.evaluate(blocks, f"{undefined} at these parameters.")
-    return AfterStart(policy, level - policy.steady[policy.states], cov)
+    return level - policy.steady[policy.states], cov
 
 
 def _wide(policy: Policy, rows: list[int], variance: float) -> FirstState:
@@ -132,15 +154,10 @@ def _squares(tensor: Array) -> Array:
     return (flat * flat) @ tensor.tape.constant(np.ones(flat.shape[1]))
 
 
-def _is_needed(solver: Solver) -> Flags:
-    """For each state, whether the observed variables depend on its past."""
-    return np.isin(solver.structure.states, solver.structure.states_behind(solver.observed_rows))
-
-
 def _require_unseen(solver: Solver, policy: Policy, parts: unit_roots.Split) -> None:
     """Fail if a trend moves an observed variable, or bends a stationary direction behind one."""
     n, observed = len(policy.states), solver.observed_rows
-    is_needed = _is_needed(solver)
+    is_needed = np.isin(policy.states, solver.structure.states_behind(observed))
     seen, sizes = [], []
     for tensor in policy.slopes().values():
         on_trend = tensor[..., :n] @ parts.trend
@@ -163,10 +180,22 @@ def _diffuse_states(
     on, such as a price level, which so start from the steady state.
     """
     n = len(policy.states)
-    sizes = _squares(policy.first[[*policy.states, *solver.observed_rows], :n].T)
-    inputs = symbols("dsge_square", n)
-    flags = [select(size < _NO_LOADING**2, 0, 1) for size in inputs]
-    (carries,) = policy.first.tape.evaluate([flags], NOT_STATIONARY, inputs, sizes)
+    persistence, design = policy.first[policy.states, :n], policy.first[solver.observed_rows, :n]
+    carries = _is_loaded(policy, _squares(concatenate([persistence, design]).T))
     trend = carries[:, None] * parts.trend
     shape = unit_roots.orthogonal(trend)
-    return shape - unit_roots.orthogonal(trend.where(~_is_needed(solver))) if for_results else shape
+    if not for_results:
+        return shape
+    # What the observed variables load on within n periods, they ever do.
+    loads = design.T @ design
+    for _ in range(n.bit_length()):
+        loads, persistence = loads + persistence.T @ loads @ persistence, persistence @ persistence
+    is_seen = _is_loaded(policy, loads[range(n), range(n)])
+    return shape - unit_roots.orthogonal(trend - trend * is_seen)
+
+
+def _is_loaded(policy: Policy, squares: Array) -> Array:
+    """1 where a sum of squared loadings is more than rounding error, and otherwise 0."""
+    inputs = symbols("dsge_square", len(squares))
+    flags = [select(square < _NO_LOADING**2, 0, 1) for square in inputs]
+    return policy.first.tape.evaluate([flags], NOT_STATIONARY, inputs, squares)[0]

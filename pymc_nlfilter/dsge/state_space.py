@@ -28,6 +28,7 @@ from pymc_nlfilter.statespace.diffuse import DiffuseStart
 from pymc_nlfilter.statespace.functions import Tracer
 from pymc_nlfilter.statespace.initial import initial_moments
 from pymc_nlfilter.statespace.model import Model
+from pymc_nlfilter.statespace.presample import Presample
 from pymc_nlfilter.statespace.stationary import StationaryStart
 from pymc_nlfilter.statespace.traced import Capability, TracedModel
 from pymc_nlfilter.tracing.expression import PARAMETER, ZERO, Exprs, substitute, symbols
@@ -159,6 +160,10 @@ class DSGEStateSpace(Model):
         values = self._inputs()[: len(self._values)]
         return PerturbationForms(self._solver, self._order, values, self._fuller._system.states)
 
+    def _presample(self) -> Presample:
+        is_active = self._may_differ_from_zero(self._solver.specification.shock_sd)
+        return Presample(self._system.presample_mean, tuple(is_active.tolist()))
+
     def _capabilities(self) -> tuple[Capability, ...]:
         if (diffuse_cov := self._system.diffuse_cov) is not None:
             return (DiffuseStart(diffuse_cov),)
@@ -180,7 +185,7 @@ class DSGEStateSpace(Model):
             system.initial_cov,
             states=system.states,
             shock_dist=shock_dist,
-            capabilities=self._capabilities(),
+            capabilities=(self._presample(), *self._capabilities()),
             for_results=None if self._n_essential else self._fuller,
             n_essential=self._n_essential,
         )

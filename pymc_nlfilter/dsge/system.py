@@ -17,7 +17,7 @@ from pymc_nlfilter.compiler.arrays import Array
 from pymc_nlfilter.compiler.tape import Tape
 from pymc_nlfilter.dsge.perturbation import Policy, permutations
 from pymc_nlfilter.dsge.solver import Solver, record_loadings
-from pymc_nlfilter.dsge.starts import Slot, Start, first_state
+from pymc_nlfilter.dsge.starts import Slot, Start, first_state, presample_mean
 from pymc_nlfilter.dsge.structure import Structure
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.statespace.traced import Hidden
@@ -50,6 +50,7 @@ class System:
     transition: Exprs
     initial_mean: Exprs
     initial_cov: Exprs
+    presample_mean: Exprs
     observed_mean: Exprs
     error_loadings: Exprs
     diffuse_cov: Exprs | None
@@ -168,6 +169,7 @@ def _with_clock(system: System, slopes: Exprs, first_time: float, places: list[i
         transition=transition,
         initial_mean=initial_mean,
         initial_cov=padded(system.initial_cov),
+        presample_mean=np.append(system.presample_mean, as_exprs([first_time - 1])),
         observed_mean=system.observed_mean if places else system.observed_mean + slopes * clock,
         diffuse_cov=None if system.diffuse_cov is None else padded(system.diffuse_cov),
     )
@@ -210,6 +212,7 @@ def build_system(solver: Solver, order: int, start: Start, for_results: bool) ->
         transition=transition,
         initial_mean=results(first.mean),
         initial_cov=results(first.cov[lower]),
+        presample_mean=results(presample_mean(solver, policy, start, slots, given, first)),
         observed_mean=as_exprs([total(x[parts]) for parts in places]) + levels,
         error_loadings=results(error_loadings),
         diffuse_cov=None if first.diffuse is None else results(first.diffuse[lower]),
