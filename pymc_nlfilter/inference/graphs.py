@@ -1,19 +1,23 @@
 """Finding the filters in a model's graphs, and evaluating graphs without a wait."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pytensor.compile.mode import FAST_COMPILE
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import WalkingGraphRewriter, node_rewriter
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scalar import Add, Mul
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.type import TensorType
 
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.filters.op import FilterOp
+from pymc_nlfilter.tracing.dims import has_dims
 
 # NumPy's functions take 32 arguments, outputs included, and PyTensor interprets through them.
 _MOST_OPERANDS, _AFTER_OTHER_REWRITES = 30, 49
@@ -58,6 +62,22 @@ def rebuild(graphs: Sequence[Variable], changes: dict[Variable, Variable]) -> di
             new = node.op.make_node(*(changed.get(v, v) for v in node.inputs))
             changed = dict(zip(node.outputs, new.outputs)) | changed
     return changed
+
+
+def plain_input(variable: Variable) -> Variable:
+    """A new input of a variable's name and type, but a tensor where that has named dimensions."""
+    return TensorType(variable.type.dtype, variable.type.shape)(variable.name)
+
+
+def on_tensors(graphs: Sequence[Variable], inputs: Mapping[Variable, Variable]) -> list[Variable]:
+    """The graphs of these stand-ins for their inputs, with no named dimensions left."""
+    if any(map(has_dims, ancestors(graphs))):
+        from pytensor.xtensor import as_xtensor
+
+        named = {v: as_xtensor(t, dims=v.dims) if has_dims(v) else t for v, t in inputs.items()}
+        plain = clone_replace([g.values if has_dims(g) else g for g in graphs], named)
+        return list(rewrite_graph(plain, include=("lower_xtensor", "canonicalize")))
+    return clone_replace(list(graphs), dict(inputs)) if inputs else list(graphs)
 
 
 def filter_nodes(*graphs: Variable) -> list[Apply]:

@@ -10,13 +10,18 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.inference.density.translation import Untranslatable, compile_graphs
-from pymc_nlfilter.inference.graphs import filter_nodes, interpret
+from pymc_nlfilter.inference.graphs import (
+    filter_nodes,
+    has_dims,
+    interpret,
+    on_tensors,
+    plain_input,
+)
 
 # A larger `pm.Deterministic` is a path or a table, and no parameter.
 LARGEST_DETERMINISTIC = 50
@@ -38,7 +43,9 @@ class Space:
                 f"{', '.join(discrete)} must be continuous for a fit by gradients. "
                 "Fix or marginalise it, or use pm.sample."
             )
-        self.inputs = [model.rvs_to_values[rv] for rv in free]
+        values = [model.rvs_to_values[rv] for rv in free]
+        self._stand_ins = {value: plain_input(value) for value in values if has_dims(value)}
+        self.inputs = [self._stand_ins.get(value, value) for value in values]
         initial = model.initial_point(random_seed=0)
         parts = [initial[variable.name] for variable in self.inputs]
         self.home = flatten(parts)
@@ -48,7 +55,7 @@ class Space:
         self._invert_transforms(model)
 
         named = [*free, *(v for v in model.deterministics if _is_of_parameters(v, model))]
-        graphs = model.replace_rvs_by_values(named)
+        graphs = self.adopt(model.replace_rvs_by_values(named))
         examples = interpret(self.inputs, graphs)(*parts)
         kept = [
             (variable.name, graph, example.shape)
@@ -72,8 +79,12 @@ class Space:
             rv if transforms[rv] is None else transforms[rv].forward(rv, *rv.owner.inputs)
             for rv in free
         ]
-        self._natural_inputs = [rv.type() for rv in free]
-        self._forward = clone_replace(forward, dict(zip(free, self._natural_inputs)))
+        self._natural_inputs = [plain_input(rv) for rv in free]
+        self._forward = on_tensors(forward, dict(zip(free, self._natural_inputs)))
+
+    def adopt(self, graphs: list[Any]) -> list[Any]:
+        """Graphs of the model's value variables as tensors, and as graphs of `inputs`."""
+        return on_tensors(graphs, self._stand_ins)
 
     def __getstate__(self) -> bytes:
         # PyMC's graphs hold local functions, and a `Fit` must get through plain pickle.

@@ -53,7 +53,7 @@ class Translator(Scalarizer):
 
     def __init__(self, inputs: Sequence[Variable], shapes: Sequence[tuple[int, ...]]) -> None:
         sizes = [math.prod(shape) for shape in shapes]
-        if sum(sizes) > _MOST_ELEMENTS or not all(isinstance(v.type, TensorType) for v in inputs):
+        if sum(sizes) > _MOST_ELEMENTS:
             raise Untranslatable
         parts = np.split(slots(sum(sizes)), np.cumsum(sizes)[:-1])
         super().__init__({v: part.reshape(s) for v, part, s in zip(inputs, parts, shapes)})

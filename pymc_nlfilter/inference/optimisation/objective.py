@@ -48,14 +48,14 @@ class Objective:
         others = [rv for rv in model.observed_RVs if rv not in series]
         self._n_others = len(others)
         factors = [*model.logp(others, sum=False), *model.replace_rvs_by_values(factors)]
-        self._take(rewrite_pregrad(factors))
+        self.space = Space(model)
+        self._take(rewrite_pregrad(self.space.adopt(factors)))
         for op in (node.op for node in self.nodes):
             if not op.function.has_gradient:
                 raise ModelError(
                     f"{op.filter} has no gradient, so it cannot be fitted. Fit with another "
                     "filter, and check that fit with nlf.correct."
                 )
-        self.space = Space(model)
 
     def _take(self, factors: list[Variable]) -> None:
         self._factors, self._loglik = factors, _total(factors)
@@ -91,15 +91,18 @@ class Objective:
     def _gradient(self, total: Variable, **options: Any) -> list[Variable]:
         return pt.grad(total, self.space.inputs, disconnected_inputs="ignore", **options)
 
+    def _log_priors(self, variables: list[Variable], jacobian: bool) -> list[Variable]:
+        return self.space.adopt(self.model.logp(variables, jacobian=jacobian, sum=False))
+
     @functools.cached_property
     def _priors(self) -> list[Variable]:
         """The factors beside the likelihood."""
         model = self.model
         if self.uses_priors:
-            return model.logp(model.free_RVs, jacobian=False, sum=False)
+            return self._log_priors(model.free_RVs, jacobian=False)
         # A transform keeps its variable inside the prior's support. The others need a check.
         unguarded = [rv for rv in model.free_RVs if model.rvs_to_transforms[rv] is None]
-        densities = rewrite_pregrad(model.logp(unguarded, sum=False)) if unguarded else []
+        densities = rewrite_pregrad(self._log_priors(unguarded, False)) if unguarded else []
         return [pt.switch(density > -np.inf, 0.0, -np.inf) for density in densities]
 
     @functools.cached_property
@@ -183,7 +186,7 @@ class Objective:
         for rv in model.free_RVs:
             if (transform := model.rvs_to_transforms[rv]) is not None:
                 logs.append(transform.log_jac_det(model.rvs_to_values[rv], *rv.owner.inputs))
-        function = self.space.function(model.replace_rvs_by_values(logs))
+        function = self.space.function(self.space.adopt(model.replace_rvs_by_values(logs)))
         return lambda position: float(function(position[None]).sum())
 
     def loglik(self, position: Floats) -> float:

@@ -40,7 +40,7 @@ class Posterior(Objective):
 
     @functools.cached_property
     def _priors(self) -> list[Variable]:
-        return self.model.logp(self.model.free_RVs, sum=False)
+        return self._log_priors(self.model.free_RVs, jacobian=True)
 
 
 class Mode(NamedTuple):

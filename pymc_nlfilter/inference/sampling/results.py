@@ -31,7 +31,7 @@ def _variables(posterior: Posterior, positions: Floats) -> dict[str, np.ndarray]
     model, space = posterior.model, posterior.space
     arrays = space.by_name(space.values(positions))
     if others := [v for v in model.deterministics if v.name not in arrays]:
-        function = posterior.function(model.replace_rvs_by_values(others))
+        function = posterior.function(space.adopt(model.replace_rvs_by_values(others)))
         flat = positions.reshape(-1, positions.shape[-1])
         draws = [[np.array(a) for a in function(p)] for p in track(flat, "Deterministics")]
         for variable, column in zip(others, map(np.array, zip(*draws))):

@@ -175,3 +175,20 @@ def test_a_sampler_that_cannot_start_says_why():
         ssm = nlf.models.stochastic_volatility(0, pm.Uniform("phi", 1.1, 2), 0.3)
         pm.Potential("y", cases.FAST.loglik(ssm, Y))
         nlf.sample()
+
+
+@pytest.mark.filterwarnings("ignore:The `pymc.dims` module is experimental")
+def test_variables_with_named_dimensions():
+    import pymc.dims as pmd
+
+    with pm.Model(coords={"kind": ["a", "b"]}):
+        x, sd = pmd.Normal("x", 0, np.sqrt(2), dims="kind"), pmd.HalfNormal("sd", 3)
+        pmd.Deterministic("is_high", x > 1)
+        pm.Potential("y", KALMAN.loglik(noisy_ar(x.sum("kind").values), Y))
+        pmd.Potential("hint", -((sd - 1) ** 2))
+        fit = nlf.fit_map(start={"sd": 2})
+        posterior = nlf.sample(50, chains=1, **QUIET)["posterior"]
+        assert nlf.correct(fit.to_idata(draws=30)).ess == pytest.approx(30)
+    assert_allclose(fit.params["x"], posterior_of_mean(Y).mean() / 2, rtol=1e-5)
+    assert fit.params["sd"] == pytest.approx(18 / 19)
+    assert (posterior["is_high"].sel(kind="b") == (posterior["x"].sel(kind="b") > 1)).all()
