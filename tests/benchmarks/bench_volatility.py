@@ -83,7 +83,11 @@ def jax_grid(y, nodes=72):
 def run():
     y = sp500().to_numpy()
     cases = [
-        (nlf.MixtureGaussian(components=1, nodes=16), "the same in JAX", jax_mixture(y)),
+        (
+            nlf.MixtureGaussian(components=1, nodes=16, adaptive=False),
+            "the same in JAX",
+            jax_mixture(y),
+        ),
         (nlf.Quadrature(), "dense 72-node grid in JAX", jax_grid(y)),
     ]
     for filter, peer_name, peer in cases:
@@ -93,3 +97,8 @@ def run():
             name = f"`{filter}`, {build.__name__.replace('_', '-')} volatility, 3,532 returns"
             gap = difference(ours(POINT), peer(POINT))
             yield Result(name, peer_name, *times, gap, compile_seconds)
+    pair = [compiled(nlf.MixtureGaussian(adaptive=a), ready_made, POINT, y) for a in (True, False)]
+    times = race(*(lambda f=function: f(POINT) for function, _ in pair))
+    gap = difference(*(function(POINT) for function, _ in pair))
+    name = "`MixtureGaussian()`, ready-made volatility, 3,532 returns"
+    yield Result(name, "`adaptive=False`", *times, gap, pair[0][1])

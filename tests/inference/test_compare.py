@@ -53,7 +53,11 @@ def test_nuts_on_an_observed_variable(interpreted):
 
 
 def test_only_the_named_term_changes():
-    y, z, crude = noisy_ar_data(30), noisy_ar_data(40, 1), nlf.MixtureGaussian(1, nodes=4)
+    y, z, crude = (
+        noisy_ar_data(30),
+        noisy_ar_data(40, 1),
+        nlf.MixtureGaussian(1, nodes=4, adaptive=False),
+    )
 
     def two_terms(second):
         with cases.unknown_mean(y, crude) as model:

@@ -30,7 +30,9 @@ def grid_draws(model, count=1000):
 
 
 def test_recovers_a_known_posterior_of_a_tempered_term():
-    model = cases.unknown_mean(Y, nlf.MixtureGaussian(1, nodes=4), lambda terms: 0.5 * terms.sum())
+    model = cases.unknown_mean(
+        Y, nlf.MixtureGaussian(1, nodes=4, adaptive=False), lambda terms: 0.5 * terms.sum()
+    )
     result = nlf.correct(grid_draws(model), nlf.Kalman(), model=model, random_seed=0)
     row, exact = result.table.loc["mean"], cases.posterior_of_mean(Y, power=0.5)
     assert abs(row["mean"] - exact.mean()) > 0.2

@@ -1,4 +1,4 @@
-"""A one-state component's whole step as expressions, for `filters.mixture.kernels.fused`."""
+"""A one-state component's whole step as expressions, for `kernels.lanes`."""
 
 import math
 from functools import partial, reduce
@@ -8,6 +8,10 @@ from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.compiler.program import Function, Program
 from pymc_nlfilter.filters.mixture.kernels import fused
+from pymc_nlfilter.filters.mixture.kernels.lanes import FusedFunctions, FusedSizes
+from pymc_nlfilter.filters.mixture.kernels.layout import Rules
+from pymc_nlfilter.filters.mixture.kernels.line import LineSizes
+from pymc_nlfilter.filters.mixture.placement import line_functions, root
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.calculus import degree, jacobian, pullback, unguarded_pullback
 from pymc_nlfilter.tracing.expression import (
@@ -20,19 +24,16 @@ from pymc_nlfilter.tracing.expression import (
     as_exprs,
     elementwise,
     exp,
+    flatten,
     select,
-    sqrt,
     substitute,
     symbols,
     total,
 )
+from pymc_nlfilter.tracing.landmarks import landmarks
 
 # Above this many operations, a step is no faster for being unrolled and is slow to compile.
 _LONGEST_STEP = 1500
-
-
-def _root(variance: Expr) -> Expr:
-    return select(apply("eq", variance, 0), 0, sqrt(variance))
 
 
 def _at_nodes(expression: Expr, x: Expr, sd: Expr, mean: Expr, z: Floats) -> Exprs:
@@ -56,49 +57,71 @@ def _at_nodes(expression: Expr, x: Expr, sd: Expr, mean: Expr, z: Floats) -> Exp
     return as_exprs([at_node(position) for position in z])
 
 
+def _nodes(rule: Floats) -> tuple[Floats, Floats]:
+    """Weights and positions, without the padding."""
+    weights, z = rule[:, rule[0] > 0]
+    return weights, z
+
+
+def _average(values: Exprs, weights: Floats, is_odd: bool = False) -> Expr:
+    """Nodes come in pairs, whose weights are equal or opposite and so share a multiplication."""
+    half = len(values) // 2
+    left, right = values[:half], values[::-1][:half]
+    paired = [*(left - right if is_odd else left + right), *values[half : len(values) - half]]
+    return total(weight * value for weight, value in zip(weights, paired))
+
+
+def _predict(moments: list[Expr], x: Expr, gaussian: Exprs, rule: Floats) -> Exprs:
+    """A Gaussian is its sd and its mean."""
+    weights, z = _nodes(rule)
+    following, noise = (_at_nodes(moment, x, *gaussian, z) for moment in moments)
+    mean = _average(following, weights)
+    gaps, is_even = following - mean, moments[1].depends < POINT
+    variance = _average(gaps * gaps, weights) + (noise[0] if is_even else _average(noise, weights))
+    return as_exprs([root(variance), mean])
+
+
+def _update(log_density: Expr, x: Expr, gaussian: Exprs, rules: Rules) -> list[Expr]:
+    """The outputs of a step, in the order of a record's rows."""
+    (sd, mean), (weights, z) = gaussian, _nodes(rules.updating)
+    densities = _at_nodes(log_density, x, sd, mean, z)
+    top = reduce(partial(apply, "frozen_max"), densities)
+    top = select(top > -math.inf, top, 0)
+    factors = elementwise(exp, densities - top)
+    mass, first, second = (_average(factors, weights * z**k, k == 1) for k in range(3))
+    # A component that has died stays where it was.
+    scale = select(mass, sd / mass, 0)
+    # This is a sum of squares, and negative only by rounding when one node has all the mass.
+    spread = root(abs(second * mass - first * first))
+    outputs = [scale * spread, mean + scale * first, mass, top]
+    if not rules.probes.size:
+        return outputs
+    probes = enumerate(rules.probes[:, : len(z)], start=len(z))
+    roughness = total(abs(_average(factors, weights * probe, k % 2 == 1)) for k, probe in probes)
+    return [*outputs, sd, mean, roughness < mass]
+
+
 def fused_likelihood(
-    model: TracedModel, head: Any, moments: list[Expr], rule: Floats, first_weights: Floats
+    model: TracedModel, head: Any, moments: Any, rules: Rules, line: LineSizes
 ) -> CompiledFunction | None:
     """`moments` are the next state's mean and variance. None if the step is too long to unroll."""
-    (x,), log_density = model.x, model.observation.log_density
-    weights, z = rule[:, rule[0] > 0]
+    (x,), log_density, moments = model.x, model.observation.log_density, flatten(moments)
     varying = [node for node in ancestry([moments, log_density]) if node.depends >= POINT]
-    if len(z) * (len(varying) + 15) > _LONGEST_STEP:
+    if len(_nodes(rules.updating)[0]) * (len(varying) + 15) > _LONGEST_STEP:
         return None
-
-    def at_nodes(expression: Expr, sd: Expr, mean: Expr) -> Exprs:
-        return _at_nodes(expression, x, sd, mean, z)
-
-    def average(values: Exprs, power: int = 0) -> Expr:
-        """Of z^power times the values. Nodes come in pairs that share a multiplication."""
-        half = len(z) // 2
-        left, right = values[:half], values[::-1][:half]
-        paired = [*(left - right if power % 2 else left + right), *values[half : len(z) - half]]
-        return total(weight * value for weight, value in zip(weights * z**power, paired))
-
-    def predict(sd: Expr, mean: Expr) -> tuple[Expr, Expr]:
-        following, noise = (at_nodes(moment, sd, mean) for moment in moments)
-        centre = average(following)
-        gaps, is_even = following - centre, moments[1].depends < POINT
-        return _root(average(gaps * gaps) + (noise[0] if is_even else average(noise))), centre
-
-    def update(sd: Expr, mean: Expr) -> list[Expr]:
-        densities = at_nodes(log_density, sd, mean)
-        top = reduce(partial(apply, "greater"), densities)
-        top = select(top > -math.inf, top, 0)
-        factors = elementwise(exp, densities - top)
-        mass, first, second = (average(factors, power) for power in range(3))
-        # A component that has died stays where it was.
-        scale = select(mass, sd / mass, 0)
-        # This is a sum of squares, and negative only by rounding when one node has all the mass.
-        spread = _root(abs(second * mass - first * first))
-        return [scale * spread, mean + scale * first, mass, top]
-
     last, is_first = symbols("gaussian", 2), symbols("row", 1, ROW, len(model.row.symbols))[0]
-    step = update(*elementwise(select, is_first, last, as_exprs(predict(*last))))
-    functions = [
-        Function(last, step, side_by_side=True, pullback=p) for p in (unguarded_pullback, pullback)
-    ]
+    predicted = elementwise(select, is_first, last, _predict(moments, x, last, rules.predicting))
+    step = partial(Function, last, _update(log_density, x, predicted, rules), side_by_side=True)
+    functions = [*FusedFunctions(step(pullback=unguarded_pullback), step(pullback=pullback))]
+    if line.scratch:
+        functions += line_functions(log_density, x, landmarks(log_density, x))
     program = Program(model.parameters, head, functions)
-    sizes = [len(model.observed), len(first_weights), len(last) + program.n_outputs[0]]
-    return CompiledFunction(fused.forward, fused.adjoint, program, sizes, first_weights)
+    sizes = FusedSizes(
+        series=len(model.observed),
+        components=len(rules.first_weights),
+        height=len(last) + program.n_outputs[0],
+        line_scratch=line.scratch,
+    )
+    return CompiledFunction(
+        fused.forward, fused.adjoint, program, [*sizes, *line], rules.first_weights
+    )

@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -8,6 +10,7 @@ import pymc_nlfilter as nlf
 from tests.support import check_gradient, check_hostile, sp500, terms
 
 VOLATILITY = [-0.1, 0.95, 0.25, -0.6]
+plain = functools.partial(nlf.MixtureGaussian, adaptive=False)
 
 
 def volatility(p):
@@ -67,7 +70,7 @@ def test_linear_model_gives_the_mixture_of_joint_gaussians(start):
     mean = np.average(centers, axis=0, weights=joint)
     spread = prior - gain @ prior[seen] + np.cov(centers.T, aweights=joint, ddof=0)
 
-    mixture = nlf.MixtureGaussian(3, nodes=60, start=start)
+    mixture = plain(3, nodes=60, start=start)
     assert terms(mixture, ssm, y).sum() == pytest.approx(np.log(joint.sum()), abs=1e-9)
     smoothed = mixture.smooth(ssm, y, draws=20_000, random_seed=1)
     np.testing.assert_allclose(smoothed["state_mean"][:, 0], mean, atol=1e-9)
@@ -101,31 +104,27 @@ def test_two_states_match_the_joint_gaussian():
     ).transpose(0, 2, 1)[~np.isnan(y)]
     cov = loadings @ loadings.T + 4 * np.eye(len(loadings))
     expected = stats.multivariate_normal(cov=cov).logpdf(y[~np.isnan(y)])
-    assert terms(nlf.MixtureGaussian(1), ssm, y).sum() == pytest.approx(expected, abs=1e-9)
+    assert terms(plain(1), ssm, y).sum() == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.parametrize("tails", [[], [8.0], [8.0, -0.5], [8.0, 0.0, 0.1]])
 def test_volatility_gradient(tails):
-    check_gradient(nlf.MixtureGaussian(), volatility, VOLATILITY + tails, returns_with_gaps())
+    check_gradient(plain(), volatility, VOLATILITY + tails, returns_with_gaps())
 
 
 def test_the_fused_likelihood_is_that_of_the_general_filter():
     ssm, y = volatility(pt.constant(VOLATILITY)), returns_with_gaps(400)
-    filtered = nlf.MixtureGaussian().filter(ssm, y)
-    np.testing.assert_allclose(terms(nlf.MixtureGaussian(), ssm, y), filtered["loglik"], rtol=1e-11)
+    filtered = plain().filter(ssm, y)
+    np.testing.assert_allclose(terms(plain(), ssm, y), filtered["loglik"], rtol=1e-11)
 
 
 def test_gradient_across_the_merger_of_components():
-    check_gradient(
-        nlf.MixtureGaussian(3, nodes=7), volatility, [0, 0.5, 0.4, -0.3], returns_with_gaps()
-    )
+    check_gradient(plain(3, nodes=7), volatility, [0, 0.5, 0.4, -0.3], returns_with_gaps())
 
 
 @pytest.mark.parametrize("n", [2, 3, 4])
 def test_gradient_with_several_states(n):
-    check_gradient(
-        nlf.MixtureGaussian(3, nodes=5), several_states(n), [0.7, 0.4, 0.5], two_series()
-    )
+    check_gradient(plain(3, nodes=5), several_states(n), [0.7, 0.4, 0.5], two_series())
 
 
 def test_gradient_with_a_shock_that_enters_nonlinearly():
@@ -137,8 +136,8 @@ def test_gradient_with_a_shock_that_enters_nonlinearly():
             shocks=2,
         )
 
-    check_gradient(nlf.MixtureGaussian(), build, [0.7, 0.3], returns_with_gaps())
-    filtered = nlf.MixtureGaussian(1).filter(build([0.7, 0.3]), [np.nan, 0.0])
+    check_gradient(plain(), build, [0.7, 0.3], returns_with_gaps())
+    filtered = plain(1).filter(build([0.7, 0.3]), [np.nan, 0.0])
     assert filtered["predicted_state_cov"][1].item() == pytest.approx(0.49 + np.exp(0.18))
 
 
@@ -149,7 +148,7 @@ def test_oversized_requests_are_refused():
     with pytest.raises(nlf.UnsupportedModelError, match="up to four states"):
         nlf.MixtureGaussian().loglik(five, [1.0])
     with pytest.raises(nlf.UnsupportedModelError, match="100,000,000 points"):
-        nlf.MixtureGaussian(nodes=100).loglik(several_states(4)([0.7, 0.4, 0.5]), two_series())
+        plain(nodes=100).loglik(several_states(4)([0.7, 0.4, 0.5]), two_series())
     with pytest.raises(ValueError, match="odd"):
         nlf.MixtureGaussian(components=2)
 
@@ -157,9 +156,9 @@ def test_oversized_requests_are_refused():
 @pytest.mark.hostile
 @pytest.mark.parametrize("tails", [[], [8.0, -0.5]])
 def test_hostile_volatility(tails):
-    check_hostile(nlf.MixtureGaussian(), volatility, VOLATILITY + tails, returns_with_gaps(30))
+    check_hostile(plain(), volatility, VOLATILITY + tails, returns_with_gaps(30))
 
 
 @pytest.mark.hostile
 def test_hostile_with_two_states():
-    check_hostile(nlf.MixtureGaussian(3, nodes=5), several_states(2), [0.7, 0.4, 0.5], two_series())
+    check_hostile(plain(3, nodes=5), several_states(2), [0.7, 0.4, 0.5], two_series())

@@ -8,6 +8,7 @@ import pytest
 
 import pymc_nlfilter as nlf
 from pymc_nlfilter.filters.mixture import fused as mixture_fused
+from tests.filters.mixture.test_mixture import plain
 from tests.support import check_gradient, check_hostile, objective, sp500, terms
 
 
@@ -45,9 +46,8 @@ def check_against_general(monkeypatch):
 
 
 @pytest.mark.parametrize("periods", [1, 2, 3, 5, 16, 17, 131, 1500])
-@pytest.mark.parametrize("components", [1, 5])
-def test_any_length(check_against_general, components, periods):
-    mixture = nlf.MixtureGaussian(components)
+@pytest.mark.parametrize("mixture", [plain(1), plain(), nlf.MixtureGaussian()], ids=str)
+def test_any_length(check_against_general, mixture, periods):
     check_against_general(mixture, volatility, [-0.1, 0.8, 0.3, -0.5], returns(periods))
 
 
@@ -56,7 +56,7 @@ def test_any_length(check_against_general, components, periods):
     "noise", [0.0, 0.012, 0.03], ids=["never forgets", "outlasts a stretch", "forgets slowly"]
 )
 def test_long_memory(check_against_general, components, noise):
-    mixture = nlf.MixtureGaussian(components)
+    mixture = plain(components)
     check_against_general(mixture, level, [1.0, noise, 1.0, 0.2], returns(3500))
 
 
@@ -68,7 +68,7 @@ def test_a_stretch_whose_guess_is_impossible(check_against_general):
             pm.Normal.dist(p[2], 0.01),
         )
 
-    check_against_general(nlf.MixtureGaussian(1), build, [0.01, 0.001, 0.125], returns(200))
+    check_against_general(plain(1), build, [0.01, 0.001, 0.125], returns(200))
 
 
 def test_nodes_that_overflow(check_against_general):
@@ -80,7 +80,7 @@ def test_nodes_that_overflow(check_against_general):
         )
 
     counts = np.random.default_rng(0).poisson(4, 200)
-    check_against_general(nlf.MixtureGaussian(1, nodes=16), build, [0.3, 1.5], counts)
+    check_against_general(plain(1, nodes=16), build, [0.3, 1.5], counts)
 
 
 def test_the_first_impossible_period_is_found():
@@ -91,14 +91,14 @@ def test_the_first_impossible_period_is_found():
     )
     y = np.ones(800)
     y[[450, 700]] = 99
-    finite = np.isfinite(terms(nlf.MixtureGaussian(), ssm, y))
+    finite = np.isfinite(terms(plain(), ssm, y))
     np.testing.assert_array_equal(finite, np.arange(800) < 450)
 
 
 def test_gradient_across_the_joins():
-    check_gradient(nlf.MixtureGaussian(), volatility, [-0.1, 0.7, 0.3, -0.5], returns(600))
+    check_gradient(plain(), volatility, [-0.1, 0.7, 0.3, -0.5], returns(600))
 
 
 @pytest.mark.hostile
 def test_hostile():
-    check_hostile(nlf.MixtureGaussian(), volatility, [-0.1, 0.5, 0.3, -0.5], returns(400), 150)
+    check_hostile(plain(), volatility, [-0.1, 0.5, 0.3, -0.5], returns(400), 150)

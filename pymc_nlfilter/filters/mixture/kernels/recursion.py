@@ -1,193 +1,236 @@
 """The mixture-Gaussian filter of Kawakatsu (2005): Gaussians that are filtered side by side.
 
 Each component is predicted and updated on its own, and its weight is multiplied by its predictive
-density. `theta` starts with the first period's Gaussians. Function 0 is the transition's mean and
-covariance, and function 1 the observation's log density. The model's values at the nodes would fill
-the memory, so the adjoint computes them again.
+density. The model's values at the nodes would fill the memory, so the adjoint computes them again.
+`theta` starts with the first period's Gaussians.
 """
 
 import math
-from typing import Any
-
-import numpy as np
+from typing import NamedTuple
 
 from pymc_nlfilter.array_types import Floats, Integers
-from pymc_nlfilter.filters.mixture.kernels import steps, weights
+from pymc_nlfilter.filters.mixture.kernels import layout, nodes, steps, weights
+from pymc_nlfilter.filters.mixture.kernels.layout import (
+    FILTERED,
+    N_FUNCTIONS,
+    PREDICTED,
+    Cloud,
+    Functions,
+    Records,
+    Rules,
+    Scratch,
+    Sizes,
+)
 from pymc_nlfilter.kernels.clouds import is_observed
 from pymc_nlfilter.native.calls import evaluate, pull_back
-from pymc_nlfilter.native.jit import allocating, inline, kernel, routine
+from pymc_nlfilter.native.interrupts import check_interrupt
+from pymc_nlfilter.native.jit import allocating, callee, inline, kernel, routine
+from pymc_nlfilter.native.slots import borrow
+from pymc_nlfilter.native.workspace import (
+    allocate,
+    allocate_zeros,
+    measuring,
+    named,
+    release,
+    take,
+    used,
+    within,
+)
 
-# Places in `sizes`. The extra coordinates of the prediction's rule are shocks.
-STATES, SERIES, COMPONENTS, EXTRA, PREDICT_WIDTH, UPDATE_WIDTH = range(6)
-PREDICTED, FILTERED = 0, 1
+# The cotangents of a log density, as a vector's first element; of a Gaussian; and of theta.
+Bars = tuple[Floats, Floats, Floats]
 
 
-@kernel
-def rules(sizes: Integers, settings: Floats) -> tuple[Floats, Floats, Floats]:
-    """`settings` holds the components' first weights, the prediction's rule and the update's."""
-    start = sizes[COMPONENTS]
-    middle = start + (1 + sizes[STATES] + sizes[EXTRA]) * sizes[PREDICT_WIDTH]
-    predicting = settings[start:middle].reshape((-1, sizes[PREDICT_WIDTH]))
-    return settings[:start], predicting, settings[middle:].reshape((-1, sizes[UPDATE_WIDTH]))
+class Problem(NamedTuple):
+    """`update` holds the first arguments of the update's kernels."""
+
+    sizes: Sizes
+    functions: Functions
+    rules: Rules
+    update: tuple[Integers, Integers, Floats]
+    theta: Floats
+    rows: Floats
 
 
-@kernel
-def records(sizes: Integers, periods: int, workspace: Floats) -> tuple[Floats, Floats]:
-    """Views of the workspace, whose first element counts the periods before the merger."""
-    n, middle = sizes[STATES], 1 + 4 * periods * sizes[COMPONENTS]
-    return workspace[middle:].reshape((-1, 3, n + 1, n)), workspace[1:middle].reshape((-1, 4))
+@inline
+def _read(
+    functions: Integers, sizes: Integers, settings: Floats, theta: Floats, rows: Floats
+) -> Problem:
+    numbers = named(Sizes, sizes)
+    rules = layout.lay_out_rules(within(settings), numbers)
+    update = borrow(functions[N_FUNCTIONS:]), borrow(sizes), borrow(settings)
+    return Problem(numbers, named(Functions, functions), rules, update, borrow(theta), borrow(rows))
 
 
 @allocating
-def _scratch(n: int, predicting: Floats, updating: Floats) -> tuple[Floats, ...]:
-    """Room for each rule's points and for the model's values there. The shocks' rows are set."""
-    wide, narrow = predicting.shape[1], updating.shape[1]
-    values = np.empty((n + n * (n + 1) // 2, wide))
-    return predicting[1:].copy(), values, np.empty((n, narrow)), np.empty(narrow)
+def _allocate_scratch(sizes: Sizes) -> Floats:
+    room = measuring()
+    layout.lay_out_scratch(room, sizes)
+    return allocate(used(room))
 
 
 @inline
-def _copy(source: Floats, target: Floats, n: int) -> None:
-    for i in range(n + 1):
-        for j in range(n):
-            target[i, j] = source[i, j]
+def _prepare(problem: Problem, buffer: Floats) -> Scratch:
+    """The shocks' rows of the prediction's points never change."""
+    work = layout.lay_out_scratch(within(buffer), problem.sizes)
+    steps.copy(problem.rules.predicting[1:], work.predicting.points)
+    return work
 
 
 @inline
-def _coincide(gaussians: Floats, first: int, count: int, n: int) -> bool:
-    one = gaussians[first, FILTERED]
-    for r in range(first + 1, first + count):
-        for i in range(n):
-            scale = gap = 0.0
-            for j in range(i + 1):
-                scale += abs(one[i, j])
-                gap += abs(gaussians[r, FILTERED, i, j] - one[i, j])
-            if (
-                not gap + abs(gaussians[r, FILTERED, n, i] - one[n, i])
-                <= weights.COINCIDENT * scale
-            ):
-                return False
+def _effort(sizes: Sizes) -> int:
+    return 100 * (sizes.predict_width + sizes.update_width)
+
+
+@inline
+def _move_nodes(problem: Problem, t: int, last: Floats, cloud: Cloud) -> None:
+    """The transition's moments at the nodes of the last period's Gaussian."""
+    rule, width = problem.rules.predicting, problem.sizes.predict_width
+    steps.place(last, rule, cloud.points, problem.sizes.states, width)
+    address, row = problem.functions.transition[0], problem.rows[t]
+    evaluate(address, problem.theta, row, cloud.points, cloud.values, width)
+
+
+@inline
+def _predict(problem: Problem, t: int, last: Floats, predicted: Floats, cloud: Cloud) -> bool:
+    """False if the result is undefined."""
+    n, width = problem.sizes.states, problem.sizes.predict_width
+    _move_nodes(problem, t, last, cloud)
+    return steps.predict(problem.rules.predicting, cloud.values, predicted, n, width)
+
+
+@inline
+def _predict_adjoint(
+    problem: Problem, t: int, last: Floats, predicted: Floats, cloud: Cloud, bars: Bars
+) -> None:
+    rule, n, width = problem.rules.predicting, problem.sizes.states, problem.sizes.predict_width
+    (points, values, points_bar, values_bar), address = cloud, problem.functions.transition[1]
+    (_, bar, theta_bar), row = bars, problem.rows[t]
+    _move_nodes(problem, t, last, cloud)
+    steps.predict_adjoint(rule, values, predicted, bar, values_bar, n, width)
+    pull_back(address, problem.theta, row, points, values_bar, points_bar, theta_bar, width)
+    steps.clear(bar)
+    steps.place_adjoint(rule, points_bar, bar, n, width)
+
+
+@inline
+def _update(problem: Problem, t: int, record: Floats, numbers: Floats, scratch: Floats) -> None:
+    """A component that the data rule out stays where it was."""
+    top, mass, observed = 0.0, 1.0, is_observed(problem.rows[t], problem.sizes.series)
+    if observed:
+        given = (*problem.update, problem.theta, problem.rows[t], scratch, record)
+        top, mass = nodes.call_update(problem.functions.update[0], given)
+    if not (observed and mass > 0):
+        steps.copy(record[PREDICTED], record[FILTERED])
+    numbers[weights.TOP], numbers[weights.MASS] = top, mass
+
+
+@inline
+def _update_adjoint(
+    problem: Problem, t: int, record: Floats, numbers: Floats, scratch: Floats, bars: Bars
+) -> None:
+    if is_observed(problem.rows[t], problem.sizes.series) and numbers[weights.MASS] > 0:
+        given = (*problem.update, problem.theta, problem.rows[t], scratch, record, *bars)
+        nodes.call_update_adjoint(problem.functions.update[1], given)
+
+
+@inline
+def _coincide(one: Floats, other: Floats) -> bool:
+    n = one.shape[1]
+    for i in range(n):
+        scale = gap = 0.0
+        for j in range(i + 1):
+            scale += abs(one[i, j])
+            gap += abs(other[i, j] - one[i, j])
+        if not gap + abs(other[n, i] - one[n, i]) <= weights.COINCIDENT * scale:
+            return False
     return True
 
 
 @inline
-def _transition(problem: Any, rule: Floats, scratch: Any, t: int, gaussian: Floats) -> None:
-    functions, sizes, theta, rows = problem
-    steps.place(gaussian, rule, scratch[0], sizes[STATES], rule.shape[1])
-    evaluate(functions[0, 0], theta, rows[t], scratch[0], scratch[1], rule.shape[1])
+def _have_merged(gaussians: Floats, first: int, count: int) -> bool:
+    merged = count > 1
+    for r in range(first + 1, first + count):
+        merged = merged and _coincide(gaussians[first, FILTERED], gaussians[r, FILTERED])
+    return merged
 
 
 @inline
-def _weigh(problem: Any, rule: Floats, scratch: Any, t: int, gaussian: Floats) -> Any:
-    functions, sizes, theta, rows = problem
-    steps.place(gaussian, rule, scratch[2], sizes[STATES], rule.shape[1])
-    evaluate(functions[1, 0], theta, rows[t], scratch[2], scratch[3], rule.shape[1])
-    return steps.weigh(rule, scratch[3], rule.shape[1])
+def _unmerge(numbers: Floats, first: int, gaussians_bar: Floats) -> None:
+    """Share the merged Gaussian's cotangent among the components, by their weights."""
+    count, rows, columns = gaussians_bar.shape
+    for c in range(count - 1, -1, -1):
+        for i in range(rows):
+            for j in range(columns):
+                weight = numbers[first + c, weights.POSTERIOR]
+                gaussians_bar[c, i, j] = weight * gaussians_bar[0, i, j]
 
 
 @routine
-def _filter(problem: Any, rule_set: Any, views: Any, scratch: Any, terms: Floats) -> int:
-    """Fill the terms and the records. Returns the number of periods with all components."""
-    (_, sizes, theta, rows), (gaussians, numbers) = problem, views
-    first_weights, predicting, updating = rule_set
-    n, count, first, previous = sizes[STATES], sizes[COMPONENTS], 0, 0
-    unmerged = len(rows) if count > 1 else 0
-    for t in range(len(rows)):
-        observed, terms[t] = is_observed(rows[t], sizes[SERIES]), -math.inf
+def _filter(problem: Problem, records: Records, work: Scratch, terms: Floats) -> None:
+    (unmerged, numbers, gaussians), sizes = records, problem.sizes
+    count, first, last = sizes.components, 0, 0
+    start = take(within(problem.theta), work.gaussians_bar.shape)
+    unmerged[0] = len(terms) if count > 1 else 0
+    for t in range(len(terms)):
+        check_interrupt(t, _effort(sizes))
+        terms[t] = -math.inf
         for c in range(count):
-            record, top, mass = gaussians[first + c], 0.0, 1.0
-            if t:
-                _transition(problem, predicting, scratch, t, gaussians[previous + c, FILTERED])
-                if not steps.predict(
-                    predicting, scratch[1], record[PREDICTED], n, predicting.shape[1]
-                ):
-                    return unmerged
-            else:
-                for i in range((n + 1) * n):
-                    record[PREDICTED, i // n, i % n] = theta[c * (n + 1) * n + i]
-            if observed:
-                top, mass = _weigh(problem, updating, scratch, t, record[PREDICTED])
-            if observed and mass > 0:
-                steps.update(updating, scratch[3], mass, record, n, updating.shape[1])
-            else:
-                _copy(record[PREDICTED], record[FILTERED], n)
-            numbers[first + c, weights.TOP], numbers[first + c, weights.MASS] = top, mass
-        term = weights.reweigh(numbers, first, count, first_weights)
+            record, before = gaussians[first + c], gaussians[last + c, FILTERED]
+            if t == 0:
+                steps.copy(start[c], record[PREDICTED])
+            elif not _predict(problem, t, before, record[PREDICTED], work.predicting):
+                return
+            _update(problem, t, record, numbers[first + c], work.updating)
+        term = weights.reweigh(numbers, first, count, problem.rules.first_weights)
         if not term > -math.inf:
-            return unmerged
-        terms[t], previous, first = term if observed else 0.0, first, first + count
-        if count > 1 and _coincide(gaussians, previous, count, n):
-            count, unmerged = 1, t + 1
-    return unmerged
+            return
+        terms[t] = term if is_observed(problem.rows[t], sizes.series) else 0.0
+        last, first = first, first + count
+        if _have_merged(gaussians, last, count):
+            count, unmerged[0] = 1, t + 1
+
+
+@routine
+def _filter_adjoint(
+    problem: Problem, records: Records, work: Scratch, terms_bar: Floats, theta_bar: Floats
+) -> None:
+    numbers, gaussians, unmerged = records.numbers, records.gaussians, records.unmerged[0]
+    components, later = problem.sizes.components, work.log_densities_bar
+    steps.clear(work.gaussians_bar)
+    steps.clear(later)
+    for t in range(len(terms_bar) - 1, -1, -1):
+        check_interrupt(t, _effort(problem.sizes))
+        first = weights.first_record(t, components, unmerged)
+        last = weights.first_record(t - 1, components, unmerged)
+        if t + 1 == unmerged:
+            _unmerge(numbers, first, work.gaussians_bar)
+        for c in range((components if t < unmerged else 1) - 1, -1, -1):
+            record, weight = gaussians[first + c], numbers[first + c, weights.POSTERIOR]
+            later[c] = weights.log_density_bar(later[c], weight, terms_bar, t, unmerged)
+            bars = later[c:], work.gaussians_bar[c], theta_bar
+            _update_adjoint(problem, t, record, numbers[first + c], work.updating, bars)
+            if t:
+                before = gaussians[last + c, FILTERED]
+                _predict_adjoint(problem, t, before, record[PREDICTED], work.predicting, bars)
+    steps.add_to_head(work.gaussians_bar, theta_bar)
 
 
 @kernel
 def forward(
     functions: Integers, sizes: Integers, settings: Floats, theta: Floats, rows: Floats
 ) -> tuple[Floats, Floats]:
-    n, periods = sizes[STATES], len(rows)
-    terms = np.empty(periods)
-    workspace = np.empty(1 + periods * sizes[COMPONENTS] * (4 + 3 * (n + 1) * n))
-    problem, rule_set = (functions, sizes, theta, rows), rules(sizes, settings)
-    views, scratch = records(sizes, periods, workspace), _scratch(n, rule_set[1], rule_set[2])
-    workspace[0] = _filter(problem, rule_set, views, scratch, terms)
+    problem, room = _read(functions, sizes, settings, theta, rows), measuring()
+    layout.lay_out_records(room, problem.sizes, len(rows))
+    terms, workspace = allocate(len(rows)), allocate(used(room))
+    records = layout.lay_out_records(within(workspace), problem.sizes, len(rows))
+    scratch = _allocate_scratch(problem.sizes)
+    _filter(problem, records, _prepare(problem, scratch), terms)
+    release(scratch)
     return terms, workspace
 
 
-@routine
-def _reverse(
-    problem: Any, rule_set: Any, views: Any, scratch: Any, bars: Any, unmerged: int
-) -> None:
-    (functions, sizes, theta, rows), (gaussians, numbers) = problem, views
-    _, predicting, updating = rule_set
-    sources, values, points, masses = scratch
-    terms_bar, theta_bar, gaussians_bar, later, scratch_bar = bars
-    sources_bar, values_bar, points_bar, densities_bar = scratch_bar
-    n, components, wide, narrow = sizes[STATES], sizes[COMPONENTS], values.shape[1], len(masses)
-    for t in range(len(rows) - 1, -1, -1):
-        row, first = rows[t], weights.first_record(t, components, unmerged)
-        for c in range((components if t < unmerged else 1) - 1, -1, -1):
-            record, bar = gaussians[first + c], gaussians_bar[c]
-            weight, mass = numbers[first + c, weights.POSTERIOR], numbers[first + c, weights.MASS]
-            for i in range((n + 1) * n if t + 1 == unmerged else 0):
-                bar[i // n, i % n] = weight * gaussians_bar[0, i // n, i % n]
-            later[c] = weights.log_density_bar(later[c], weight, terms_bar, t, unmerged)
-            if is_observed(row, sizes[SERIES]) and mass > 0:
-                _weigh(problem, updating, scratch, t, record[PREDICTED])
-                spare = gaussians_bar[components]
-                steps.update_adjoint(
-                    updating, masses, mass, record, later[c], bar, spare, densities_bar, n, narrow
-                )
-                pull_back(
-                    functions[1, 1],
-                    theta,
-                    row,
-                    points,
-                    densities_bar,
-                    points_bar,
-                    theta_bar,
-                    narrow,
-                )
-                steps.place_adjoint(updating, points_bar, bar, n, narrow)
-            if t:
-                previous = weights.first_record(t - 1, components, unmerged) + c
-                _transition(problem, predicting, scratch, t, gaussians[previous, FILTERED])
-                steps.predict_adjoint(
-                    predicting, values, record[PREDICTED], bar, values_bar, n, wide
-                )
-                pull_back(
-                    functions[0, 1], theta, row, sources, values_bar, sources_bar, theta_bar, wide
-                )
-                for i in range(n + 1):
-                    for j in range(n):
-                        bar[i, j] = 0.0
-                steps.place_adjoint(predicting, sources_bar, bar, n, wide)
-    for c in range(components):
-        for i in range((n + 1) * n):
-            theta_bar[c * (n + 1) * n + i, 0] += gaussians_bar[c, i // n, i % n]
-
-
-@kernel
+@callee
 def adjoint(
     functions: Integers,
     sizes: Integers,
@@ -198,12 +241,24 @@ def adjoint(
     terms_bar: Floats,
     theta_bar: Floats,
 ) -> None:
-    n, components, rule_set = sizes[STATES], sizes[COMPONENTS], rules(sizes, settings)
-    scratch, scratch_bar = _scratch(n, *rule_set[1:]), _scratch(n, *rule_set[1:])
-    gaussians_bar = np.zeros((components + 1, n + 1, n))
-    bars = terms_bar, theta_bar, gaussians_bar, np.zeros(components), scratch_bar
-    problem, views = (functions, sizes, theta, rows), records(sizes, len(rows), workspace)
-    _reverse(problem, rule_set, views, scratch, bars, int(workspace[0]))
+    problem = _read(functions, sizes, settings, theta, rows)
+    records = layout.lay_out_records(within(workspace), problem.sizes, len(rows))
+    scratch = _allocate_scratch(problem.sizes)
+    _filter_adjoint(problem, records, _prepare(problem, scratch), terms_bar, theta_bar)
+    release(scratch)
+
+
+@inline
+def _cross_covariance(rule: Floats, last: Floats, values: Floats, cross: Floats) -> None:
+    """Add L E[z f'] to `cross`."""
+    n = len(cross)
+    for k in range(n):
+        for j in range(n):
+            slope = 0.0
+            for p in range(rule.shape[1]):
+                slope += rule[0, p] * rule[1 + k, p] * (values[j, p] - values[j, 0])
+            for i in range(k, n):
+                cross[i, j] += last[i, k] * slope
 
 
 @kernel
@@ -216,18 +271,12 @@ def cross_covariances(
     filtered: Floats,
 ) -> Floats:
     """Cov(x[t-1], x[t]) for one component's filtered Gaussians, (periods, n + 1, n)."""
-    n, width = sizes[STATES], sizes[PREDICT_WIDTH]
-    rule = rules(sizes, settings)[1]
-    sources, values = rule[1:].copy(), np.empty((n + n * (n + 1) // 2, width))
-    cross = np.zeros((len(rows), n, n))
+    problem = _read(functions, sizes, settings, theta, rows)
+    n, scratch = problem.sizes.states, _allocate_scratch(problem.sizes)
+    cloud, cross = _prepare(problem, scratch).predicting, allocate_zeros((len(rows), n, n))
     for t in range(1, len(rows)):
-        steps.place(filtered[t - 1], rule, sources, n, width)
-        evaluate(functions[0, 0], theta, rows[t], sources, values, width)
-        for k in range(n):
-            for j in range(n):
-                slope = 0.0
-                for p in range(width):
-                    slope += rule[0, p] * rule[1 + k, p] * (values[j, p] - values[j, 0])
-                for i in range(k, n):
-                    cross[t, i, j] += filtered[t - 1, i, k] * slope
+        check_interrupt(t, _effort(problem.sizes))
+        _move_nodes(problem, t, filtered[t - 1], cloud)
+        _cross_covariance(problem.rules.predicting, filtered[t - 1], cloud.values, cross[t])
+    release(scratch)
     return cross

@@ -2,13 +2,17 @@
 
 With C = Cov(x[t], x[t+1]) and the gain G = C Var(x[t+1])^+, all given the data up to t,
 x[t] given x[t+1] has mean m[t] + G (x[t+1] - E x[t+1]) and covariance P[t] - G C'.
-"""
 
-import numpy as np
+The Gaussian filters' smoother is another method. De Jong's recursion needs each update as a gain
+and a prediction error, and a mixture's update has neither: it may even widen the state. This one
+needs only the moments before and after.
+"""
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.kernels.linalg import cholesky, solve_lower, solve_upper
+from pymc_nlfilter.native.interrupts import check_interrupt
 from pymc_nlfilter.native.jit import kernel, routine
+from pymc_nlfilter.native.workspace import allocate_zeros
 
 
 @routine
@@ -63,8 +67,9 @@ def smooth(
     """
     periods, n = mean.shape
     smoothed_mean, smoothed_cov = mean.copy(), cov.copy()
-    factor, gain, rest = np.zeros((n, n)), np.zeros((n, n)), cov[-1].copy()
+    factor, gain, rest = allocate_zeros((n, n)), allocate_zeros((n, n)), cov[-1].copy()
     for t in range(periods - 1, -1, -1):
+        check_interrupt(t, 10 * n * n * (1 + len(paths)))
         has_next = t + 1 < periods
         if has_next:
             _condition(cov[t], predicted_cov[t + 1], cross[t + 1], factor, gain, rest)

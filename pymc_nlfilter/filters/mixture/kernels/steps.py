@@ -17,6 +17,36 @@ from pymc_nlfilter.native import simd
 from pymc_nlfilter.native.jit import inline
 from pymc_nlfilter.native.simd import load, splat, store
 from pymc_nlfilter.native.vector_math import LANES
+from pymc_nlfilter.native.workspace import take, within
+
+
+@inline
+def copy(source: Floats, target: Floats) -> None:
+    for i in range(source.shape[0]):
+        for j in range(source.shape[1]):
+            target[i, j] = source[i, j]
+
+
+@inline
+def add(source: Floats, target: Floats) -> None:
+    for i in range(source.shape[0]):
+        for j in range(source.shape[1]):
+            target[i, j] += source[i, j]
+
+
+@inline
+def clear(array: Floats) -> None:
+    numbers = take(within(array), (array.size,))
+    for i in range(len(numbers)):
+        numbers[i] = 0.0
+
+
+@inline
+def add_to_head(gaussians_bar: Floats, theta_bar: Floats) -> None:
+    """`theta` starts with the first period's Gaussians."""
+    numbers = take(within(gaussians_bar), (gaussians_bar.size,))
+    for i in range(len(numbers)):
+        theta_bar[i, 0] += numbers[i]
 
 
 @inline
@@ -107,76 +137,83 @@ def weigh(rule: Floats, densities: Floats, width: int) -> tuple[float, float]:
 
 
 @inline
-def update(rule: Floats, weights: Floats, mass: float, record: Floats, n: int, width: int) -> None:
-    """`record` holds the predicted Gaussian, and receives the filtered one and then (R, u)."""
-    predicted, filtered, posterior = record[0], record[1], record[2]
-    inverse = 1 / mass
+def standard_moments(rule: Floats, masses: Floats, mass: float, standard: Floats) -> None:
+    """Write the Gaussian (R, u)."""
+    n, width, inverse = standard.shape[1], rule.shape[1], 1 / mass
     for i in range(n):
         mean = splat(0.0)
         for p in range(0, width, LANES):
-            mean += load(weights, p) * load(rule, (1 + i) * width + p)
-        posterior[n, i] = simd.total(mean) * inverse
+            mean += load(masses, p) * load(rule, (1 + i) * width + p)
+        standard[n, i] = simd.total(mean) * inverse
         for j in range(i + 1):
             cov = splat(0.0)
             for p in range(0, width, LANES):
-                first = load(rule, (1 + i) * width + p) - posterior[n, i]
-                second = load(rule, (1 + j) * width + p) - posterior[n, j]
-                cov += load(weights, p) * first * second
-            posterior[i, j] = simd.total(cov) * inverse
+                first = load(rule, (1 + i) * width + p) - standard[n, i]
+                second = load(rule, (1 + j) * width + p) - standard[n, j]
+                cov += load(masses, p) * first * second
+            standard[i, j] = simd.total(cov) * inverse
     # A sum of squares is semidefinite, so there is a factor.
-    cholesky(posterior, posterior, posterior, n)
-    for i in range(n):
-        mean_i = predicted[n, i]
-        for j in range(n):
-            mean_i += predicted[i, j] * posterior[n, j]
-            entry = 0.0
-            for k in range(j, i + 1):
-                entry += predicted[i, k] * posterior[k, j]
-            filtered[i, j] = entry
-        filtered[n, i] = mean_i
+    cholesky(standard, standard, standard, n)
 
 
 @inline
-def update_adjoint(
+def standard_moments_adjoint(
     rule: Floats,
-    weights: Floats,
+    masses: Floats,
     mass: float,
-    record: Floats,
+    standard: Floats,
     log_mass_bar: float,
-    bar: Floats,
-    posterior_bar: Floats,
+    standard_bar: Floats,
     densities_bar: Floats,
-    n: int,
-    width: int,
 ) -> None:
-    """Write `densities_bar`, and turn `bar` from the filtered Gaussian's into the predicted's."""
-    predicted, posterior = record[0], record[2]
-    for i in range(n):
-        posterior_bar[n, i] = 0.0
-        for k in range(i, n):
-            posterior_bar[n, i] += predicted[k, i] * bar[n, k]
-        for j in range(i + 1):
-            posterior_bar[i, j] = 0.0
-            for k in range(i, n):
-                posterior_bar[i, j] += predicted[k, i] * bar[k, j]
-    for i in range(n):
-        for k in range(i, -1, -1):
-            entry = bar[n, i] * posterior[n, k]
-            for j in range(k + 1):
-                entry += bar[i, j] * posterior[k, j]
-            bar[i, k] = entry
+    """Write the cotangents of the log densities. `standard_bar` is destroyed."""
+    n, width, inverse = standard.shape[1], rule.shape[1], 1 / mass
     # The covariance's cotangent times the covariance is half of the same product for its factor.
     constant = log_mass_bar
     for i in range(n):
         for j in range(i + 1):
-            constant -= 0.5 * posterior_bar[i, j] * posterior[i, j]
-    cholesky_adjoint(posterior, posterior_bar, n)
-    inverse = 1 / mass
+            constant -= 0.5 * standard_bar[i, j] * standard[i, j]
+    cholesky_adjoint(standard, standard_bar, n)
     for p in range(0, width, LANES):
         slope = splat(constant)
         for i in range(n):
-            inner = splat(posterior_bar[n, i])
+            inner = splat(standard_bar[n, i])
             for j in range(i + 1):
-                inner += posterior_bar[i, j] * (load(rule, (1 + j) * width + p) - posterior[n, j])
-            slope += inner * (load(rule, (1 + i) * width + p) - posterior[n, i])
-        store(densities_bar, p, load(weights, p) * inverse * slope)
+                inner += standard_bar[i, j] * (load(rule, (1 + j) * width + p) - standard[n, j])
+            slope += inner * (load(rule, (1 + i) * width + p) - standard[n, i])
+        store(densities_bar, p, load(masses, p) * inverse * slope)
+
+
+@inline
+def compose(gaussian: Floats, standard: Floats, filtered: Floats) -> None:
+    """filtered = (L R, m + L u)."""
+    n = gaussian.shape[1]
+    for i in range(n):
+        mean = gaussian[n, i]
+        for j in range(n):
+            mean += gaussian[i, j] * standard[n, j]
+            entry = 0.0
+            for k in range(j, i + 1):
+                entry += gaussian[i, k] * standard[k, j]
+            filtered[i, j] = entry
+        filtered[n, i] = mean
+
+
+@inline
+def compose_adjoint(gaussian: Floats, standard: Floats, bar: Floats, standard_bar: Floats) -> None:
+    """Write `standard_bar`, and turn `bar` from the filtered Gaussian's into that of (L, m)."""
+    n = gaussian.shape[1]
+    for i in range(n):
+        standard_bar[n, i] = 0.0
+        for k in range(i, n):
+            standard_bar[n, i] += gaussian[k, i] * bar[n, k]
+        for j in range(i + 1):
+            standard_bar[i, j] = 0.0
+            for k in range(i, n):
+                standard_bar[i, j] += gaussian[k, i] * bar[k, j]
+    for i in range(n):
+        for k in range(i, -1, -1):
+            entry = bar[n, i] * standard[n, k]
+            for j in range(k + 1):
+                entry += bar[i, j] * standard[k, j]
+            bar[i, k] = entry

@@ -10,7 +10,8 @@ from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.native.jit import inline
 
 # A record's numbers: its weight before and after the update, and its density, MASS exp(TOP).
-PRIOR, POSTERIOR, TOP, MASS = range(4)
+NUMBERS = 4
+PRIOR, POSTERIOR, TOP, MASS = range(NUMBERS)
 # Components coincide when they differ by this fraction of a standard deviation.
 COINCIDENT = 1e-12
 

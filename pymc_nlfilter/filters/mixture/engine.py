@@ -1,0 +1,231 @@
+"""The mixture filter on one model: its likelihood, and its passes over the data."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from pymc_nlfilter.array_types import Floats
+from pymc_nlfilter.compiler.compiled import CompiledFunction
+from pymc_nlfilter.compiler.program import Function, Program
+from pymc_nlfilter.filters.densities import Describer
+from pymc_nlfilter.filters.engine import (
+    Engine,
+    FilterPass,
+    SmoothPass,
+    first_failure,
+    require_success,
+)
+from pymc_nlfilter.filters.mixture import rules
+from pymc_nlfilter.filters.mixture.fused import fused_likelihood
+from pymc_nlfilter.filters.mixture.kernels import hermite, layout, recursion, smoother
+from pymc_nlfilter.filters.mixture.kernels.layout import FILTERED, PREDICTED, Rules, Sizes
+from pymc_nlfilter.filters.mixture.kernels.line import LineSizes
+from pymc_nlfilter.filters.mixture.kernels.weights import POSTERIOR, PRIOR
+from pymc_nlfilter.filters.mixture.placement import place
+from pymc_nlfilter.filters.results import MomentMixer
+from pymc_nlfilter.native.simd import padded
+from pymc_nlfilter.native.workspace import measuring, used, within
+from pymc_nlfilter.statespace.traced import TracedModel
+from pymc_nlfilter.tracing import matrices
+from pymc_nlfilter.tracing.calculus import degree, jacobian
+from pymc_nlfilter.tracing.expression import ZERO, Expr, substitute
+
+_POINTS_PER_BLOCK = 2**20
+# Fewer nodes along a signal could not tell whether they resolve the density.
+_LEAST_SIGNAL_NODES = 16
+# Data that narrow a state to this fraction have tails that the usual nodes cannot integrate.
+_SHARP = 0.5
+# Seconds: for an operation at one node, and for a period's own work, fused and not.
+_OPERATION, _FUSED_PERIOD, _PERIOD = 1e-10, 3e-8, 3e-7
+
+
+def split_shocks(model: TracedModel) -> tuple[list[Expr], list[Expr]]:
+    """Shocks that enter linearly given the others, and those others, which need nodes."""
+    linear: list[Expr] = []
+    others: list[Expr] = []
+    for shock in model.w:
+        (linear if degree(model.transition, [*linear, shock]) <= 1 else others).append(shock)
+    return linear, others
+
+
+def _first_gaussians(model: TracedModel, offsets: Floats, scale: float) -> list[Any]:
+    """The initial distribution, split along the first column of its factor."""
+    factor = matrices.cholesky(model.initial_cov, singular=True)
+    narrowed = factor * np.r_[scale, np.ones(len(factor) - 1)]
+    return [[narrowed, model.initial_mean + factor[:, 0] * offset] for offset in offsets]
+
+
+def _transition(model: TracedModel) -> Function:
+    """The next state's mean and covariance, given the state and the shocks that need nodes."""
+    linear, others = split_shocks(model)
+    mean = substitute(model.transition, dict.fromkeys(linear, ZERO))
+    noise = matrices.gram(jacobian(model.transition, linear))
+    return Function([model.x, others], [mean, matrices.lower_of(noise)])
+
+
+def _most_roughness(line: LineSizes) -> float:
+    """Of a density on the prediction's own nodes, for an error of 1e-6 at worst. A rule converges more
+    slowly near a landmark, and with several modes a density can seem smooth by chance."""
+    return 1e-6 if not line.has_one_mode else 1e-4 if line.landmarks else 1e-3
+
+
+def _moments(gaussians: Floats) -> tuple[Floats, Floats]:
+    factors = gaussians[..., :-1, :]
+    return gaussians[..., -1, :].copy(), np.einsum("...ik,...jk->...ij", factors, factors)
+
+
+def _mixed(gaussians: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The moments of each period's mixture."""
+    means, covs = _moments(gaussians)
+    mean = np.einsum("tc,tci->ti", weights, means)
+    gaps = means - mean[:, None]
+    return mean, np.einsum("tc,tcij->tij", weights, covs + gaps[..., None] * gaps[..., None, :])
+
+
+def _cloud(gaussians: Floats, weights: Floats, rule: Floats) -> tuple[Any, Floats, Floats]:
+    """Each period's mixture as weighted points, for a `Describer`."""
+    live = weights != 0
+    chosen = gaussians[live]
+    points = chosen[:, -1, :, None] + chosen[:, :-1] @ rule[1:]
+    cloud = np.ascontiguousarray(points.transpose(1, 0, 2)).reshape(points.shape[1], -1)
+    ends = np.r_[0, np.cumsum(live.sum(axis=1))] * rule.shape[1]
+    return ends, cloud, np.outer(weights[live], rule[0]).ravel()
+
+
+def _facing_the_news(predicted: Floats, filtered: Floats, weights: Floats) -> tuple[Any, Floats]:
+    """The periods whose data narrow the state much, and their predicted Gaussians, with factors
+    that are turned so that the first coordinate is the one that narrows most."""
+    before, after = (np.diagonal(gaussian, axis1=2, axis2=3) for gaussian in (predicted, filtered))
+    sharp = ((after < _SHARP * before).any(axis=2) & (weights > 0)).any(axis=1)
+    turned = predicted[sharp]
+    factors = turned[:, :, :-1]
+    whitener, lost = np.linalg.pinv(factors), _moments(turned)[1] - _moments(filtered[sharp])[1]
+    factors[:] = factors @ np.linalg.eigh(whitener @ lost @ whitener.mT)[1][..., ::-1]
+    return sharp, turned
+
+
+class MixtureEngine(Engine):
+    def __init__(
+        self, model: TracedModel, components: int, start: str, nodes: int, adaptive: bool
+    ) -> None:
+        self.model, self._is_adaptive, n = model, adaptive, len(model.states)
+        weights, offsets, scale = rules.standard_mixture(components, start)
+        head, transition = _first_gaussians(model, offsets, scale), _transition(model)
+        placement, shocks = place(model, adaptive), len(transition.inputs[1])
+        self._rule = updating = rules.product_rule(nodes, n)
+        probes = np.empty(0)
+        if placement.signals:
+            updating = rules.product_rule(max(nodes, _LEAST_SIGNAL_NODES), 1)
+            probes = hermite.probes(updating[1], max(nodes, _LEAST_SIGNAL_NODES))
+            probes /= _most_roughness(placement.line)
+        settings = Rules(rules.product_rule(nodes, n + shocks), updating, probes, weights)
+        self._sizes = Sizes(
+            states=n,
+            series=len(model.observed),
+            components=components,
+            shocks=shocks,
+            predict_width=settings.predicting.shape[1],
+            update_width=updating.shape[1],
+            dimensions=len(updating) - 1,
+            signals=placement.signals,
+            update_scratch=placement.scratch(n, updating),
+        )
+        program = Program(model.parameters, head, [transition, *placement.rows])
+        numbers = np.concatenate([part.ravel() for part in settings])
+        self.likelihood = self._general = CompiledFunction(
+            recursion.forward, recursion.adjoint, program, [*self._sizes, *placement.line], numbers
+        )
+        if n == 1 and not shocks and not placement.line.peaks:
+            fused = fused_likelihood(model, head, transition.outputs, settings, placement.line)
+            self.likelihood = fused or self._general
+
+    def bytes_for(self, periods: int, for_results: bool = False) -> int:
+        room, sizes = measuring(), self._sizes
+        layout.lay_out_records.py_func(room, sizes, periods)
+        if for_results:
+            # Each component's moments are copied out of the records.
+            return 8 * (3 * used(room) + _POINTS_PER_BLOCK * (2 * sizes.states + 1))
+        if self.likelihood is self._general:
+            return 8 * used(room)
+        # One lane runs alone if the filter never forgets.
+        return 8 * periods * padded(sizes.components) * (self.likelihood.program.n_outputs[0] + 6)
+
+    def cost(self, periods: int) -> float:
+        operations, sizes = self.likelihood.program.n_operations, self._sizes
+        if self.likelihood is not self._general:
+            return periods * (_FUSED_PERIOD + _OPERATION * operations[0])
+        moments = sizes.states * (sizes.states + 3)
+        predicting = sizes.predict_width * (operations[0] + moments)
+        updating = sizes.update_width * (sum(operations[1:]) + moments + 20)
+        return periods * (_PERIOD + _OPERATION * (predicting + updating))
+
+    @functools.cached_property
+    def _describe(self) -> Describer:
+        return Describer(self.model)
+
+    def _run(self, parameters: Floats, rows: Floats) -> tuple[Floats, Floats, Floats, int]:
+        """The terms; Gaussians and weights by period and component; and when these merge."""
+        count, periods = self._sizes.components, np.arange(len(rows))[:, None]
+        terms, workspace = recursion.forward(*self._general.problem(parameters, rows))
+        records = layout.lay_out_records.py_func(within(workspace), self._sizes, len(rows))
+        unmerged = int(records.unmerged[0])
+        places = periods + (count - 1) * np.minimum(periods, unmerged)
+        places = places + np.arange(count) * (periods < unmerged)
+        gaussians, weights = records.gaussians[places, :2], records.numbers[places, :2]
+        weights[unmerged:, 1:] = 0
+        if (failure := first_failure(terms)) is not None:
+            gaussians[failure:] = weights[failure:] = np.nan
+        return terms, gaussians, weights, unmerged
+
+    def filter(self, parameters: Floats, rows: Floats) -> FilterPass:
+        terms, gaussians, weights, _ = self._run(parameters, rows)
+        predicted, prior = gaussians[:, :, PREDICTED], weights[..., PRIOR]
+        mean, cov, tails = self._observe(parameters, rows, predicted, prior, self._rule)
+        if self._is_adaptive and tails is not None:
+            # The tails of a precise measurement are steps, which need a finer rule across them.
+            sharp, turned = _facing_the_news(predicted, gaussians[:, :, FILTERED], prior)
+            if sharp.any():
+                fine = rules.fine_rule(len(self.model.states))
+                tails[sharp] = self._observe(parameters, rows[sharp], turned, prior[sharp], fine)[2]
+        filtered = _mixed(gaussians[:, :, FILTERED], weights[..., POSTERIOR])
+        return FilterPass(terms, *filtered, *_mixed(predicted, prior), mean, cov, tails)
+
+    def _observe(
+        self, parameters: Floats, rows: Floats, gaussians: Floats, weights: Floats, rule: Floats
+    ) -> Any:
+        """The observation's predicted mean, covariance and tails."""
+        length, parts = max(1, _POINTS_PER_BLOCK // (rule.shape[1] * weights.shape[1])), []
+        for start in range(0, len(rows), length):
+            block = slice(start, start + length)
+            cloud = _cloud(gaussians[block], weights[block], rule)
+            parts.append(self._describe(parameters, rows[block], *cloud))
+        return [None if part[0] is None else np.concatenate(part) for part in zip(*parts)]
+
+    def smooth(
+        self, parameters: Floats, rows: Floats, draws: int, rng: np.random.Generator
+    ) -> SmoothPass:
+        terms, gaussians, weights, unmerged = self._run(parameters, rows)
+        require_success(terms)
+        problem, mixer = self._general.problem(parameters, rows), MomentMixer()
+        final = weights[max(unmerged - 1, 0), :, POSTERIOR]
+        owners = rng.choice(len(final), draws, p=final)
+        paths = rng.standard_normal((draws, len(rows), len(self.model.states)))
+        for c in np.flatnonzero(final):
+            filtered = np.ascontiguousarray(gaussians[:, c, FILTERED])
+            moments = *_moments(filtered), *_moments(gaussians[:, c, PREDICTED])
+            cross, own = recursion.cross_covariances(*problem, filtered), paths[owners == c]
+            mean, cov = smoother.smooth(*map(np.ascontiguousarray, moments), cross, own)
+            mixer.add(mean, cov, final[c])
+            paths[owners == c] = own
+        return SmoothPass(mixer.mean, mixer.cov, paths)
+
+    def last_states(
+        self, parameters: Floats, rows: Floats, draws: int, rng: np.random.Generator
+    ) -> Floats:
+        terms, gaussians, weights, _ = self._run(parameters, rows)
+        require_success(terms)
+        final = weights[-1, :, POSTERIOR]
+        chosen = gaussians[-1, rng.choice(len(final), draws, p=final), FILTERED]
+        noise = rng.standard_normal(chosen[:, -1].shape)
+        return chosen[:, -1] + np.einsum("dij,dj->di", chosen[:, :-1], noise)

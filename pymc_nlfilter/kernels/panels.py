@@ -1,0 +1,355 @@
+"""Adaptive integration over a line, of a function that is known by its logarithm.
+
+The line is cut into *panels*, each with the 16 nodes of the Gauss-Lobatto rule. The last two
+Legendre coefficients of the values there measure a panel's *roughness*; on a smooth function the
+rule's relative error is about its square. A rough panel is split, unless it cannot hold any mass.
+Panels are also cut wherever a landmark changes sign (`tracing.landmarks`), so that no node stands
+across a jump, and one stands on every peak. The caller supplies the values:
+
+    start(panels, low, high, count)
+    for each p from next_panel(panels, accuracy):
+        cut_at_landmarks(panels, p, finder)
+        ...  # fill panels.logs[p], at panels.nodes[p]
+        weigh(panels, p)
+
+The result is exact to about 1e-10, so an adjoint holds the nodes still, and moves only the jumps.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from pymc_nlfilter.array_types import Floats, Integers
+from pymc_nlfilter.native import simd
+from pymc_nlfilter.native.calls import evaluate, pull_back
+from pymc_nlfilter.native.jit import inline
+from pymc_nlfilter.native.simd import load, splat, store
+from pymc_nlfilter.native.vector_math import LANES
+from pymc_nlfilter.native.workspace import Room, take, take_integers
+
+NODES = 16
+_LAST = legendre.Legendre.basis(NODES - 1)
+_POSITIONS = np.r_[-1, _LAST.deriv().roots().real, 1]
+# Positions and weights on a panel from 0 to 1, and the two orthonormal polynomials.
+FRACTIONS = (_POSITIONS + 1) / 2
+WEIGHTS = 1 / (NODES * (NODES - 1) * _LAST(_POSITIONS) ** 2)
+_PROBES = np.array(
+    [math.sqrt(2 * k + 1) * legendre.Legendre.basis(k)(_POSITIONS) for k in (NODES - 2, NODES - 1)]
+)
+# A panel's outline: its ends, and the break at each, or `NO_BREAK`.
+LOW, HIGH, LOW_BREAK, HIGH_BREAK = range(4)
+OUTLINE, NO_BREAK = 4, -1
+# Its summary: the largest log value; the logs of its mass and of the most that it could hold; and
+# its roughness, which is `_UNSEEN` until it has values.
+TOP, LOG_MASS, _LOG_CEILING, ROUGHNESS = range(4)
+_UNSEEN = -1.0
+# The tally: how many panels there are, and the next one to look at.
+_COUNT, _CURSOR = range(2)
+# Not a half, so that an end never falls on a landmark by chance, and so escapes being named.
+_MIDDLE = 0.4903
+# Relative to its position, a narrower panel has no distinct nodes.
+_NARROWEST = 1e-13
+_SIGNIFICANT = 30.0
+
+
+class Panels(NamedTuple):
+    """`masses` are weights times values, over exp(TOP). `marks` and `trials` are scratch."""
+
+    tally: Integers
+    outlines: Floats
+    summaries: Floats
+    nodes: Floats
+    logs: Floats
+    masses: Floats
+    marks: Floats
+    trials: Floats
+
+
+class Accuracy(NamedTuple):
+    """A panel may be rougher than `roughness` if it holds exp(-depth) of the heaviest's mass."""
+
+    roughness: float
+    depth: float
+
+
+class Finder(NamedTuple):
+    """A model's `count` landmarks, breaks first, and the addresses of their values and shifts."""
+
+    values: Integers
+    shifts: Integers
+    breaks: int
+    count: int
+    theta: Floats
+    row: Floats
+
+
+@inline
+def lay_out(room: Room, most: int, landmarks: int) -> Panels:
+    return Panels(
+        tally=take_integers(room, (LANES,)),
+        outlines=take(room, (most, OUTLINE)),
+        summaries=take(room, (most, 4)),
+        nodes=take(room, (most, NODES)),
+        logs=take(room, (most, NODES)),
+        masses=take(room, (most, NODES)),
+        marks=take(room, (landmarks, NODES)),
+        trials=take(room, (2, NODES)),
+    )
+
+
+@inline
+def count(panels: Panels) -> int:
+    return panels.tally[_COUNT]
+
+
+@inline
+def is_full(panels: Panels) -> bool:
+    return count(panels) + 2 > len(panels.outlines)
+
+
+@inline
+def width(outline: Floats) -> float:
+    return outline[HIGH] - outline[LOW]
+
+
+@inline
+def place(outline: Floats, nodes: Floats, first: int) -> None:
+    """Write a panel's nodes. Those at its ends lean inwards, to stay on their side of a jump."""
+    low, high = outline[LOW], outline[HIGH]
+    lean = min(1e-11 * (high - low) + 4e-15 * max(abs(low), abs(high)), 1e-2 * (high - low))
+    for j in range(0, NODES, LANES):
+        x = low + (high - low) * load(FRACTIONS, j)
+        store(nodes, first + j, simd.minimum(simd.maximum(x, low + lean), high - lean))
+
+
+@inline
+def add(panels: Panels, low: float, high: float) -> None:
+    p = count(panels)
+    outline = panels.outlines[p]
+    outline[LOW], outline[HIGH] = low, high
+    outline[LOW_BREAK] = outline[HIGH_BREAK] = NO_BREAK
+    panels.summaries[p, ROUGHNESS], panels.tally[_COUNT] = _UNSEEN, p + 1
+
+
+@inline
+def start(panels: Panels, low: float, high: float, parts: int) -> None:
+    panels.tally[_COUNT] = panels.tally[_CURSOR] = 0
+    step, last = (high - low) / (parts + 2 * _MIDDLE - 1), low
+    for part in range(1, parts + 1):
+        end = high if part == parts else low + part * step
+        add(panels, last, end)
+        last = end
+
+
+@inline
+def _divide(panels: Panels, p: int, x: float, cause: int) -> None:
+    """Panel p keeps what is below x, and a new one takes the rest."""
+    lower, upper = panels.outlines[p], panels.outlines[count(panels)]
+    add(panels, x, lower[HIGH])
+    upper[LOW_BREAK], upper[HIGH_BREAK] = cause, lower[HIGH_BREAK]
+    lower[HIGH], lower[HIGH_BREAK] = x, cause
+    panels.summaries[p, ROUGHNESS] = _UNSEEN
+
+
+@inline
+def _can_divide(panels: Panels, p: int) -> bool:
+    outline = panels.outlines[p]
+    return width(outline) > _NARROWEST * abs(outline[LOW]) + 1e-290 and not is_full(panels)
+
+
+@inline
+def _root(panels: Panels, finder: Finder, landmark: int, nodes: Floats, j: int) -> float:
+    """Where a landmark changes sign after node j. Each round tries either side of the secant's
+    root, as far again beyond it, and the middle."""
+    trials, marks = panels.trials[0], panels.marks
+    low, high, at_low, at_high = nodes[j], nodes[j + 1], marks[landmark, j], marks[landmark, j + 1]
+    finest = 1e-24 * (high - low)
+    for _ in range(90):
+        tiny = 2e-16 * (abs(low) + abs(high)) + finest
+        if high - low <= 3 * tiny:
+            break
+        guess = low + (high - low) * at_low / (at_low - at_high)
+        store(trials, 0, 0.5 * (low + high))
+        if low <= guess <= high:
+            trials[0], trials[1] = guess - tiny, guess + tiny
+            trials[2] = 2 * guess - (low if guess - low < high - guess else high)
+        evaluate(finder.values[0], finder.theta, finder.row, trials, marks, LANES)
+        for i in range(4):
+            if low < trials[i] < high:
+                if (marks[landmark, i] > 0) == (at_low > 0):
+                    low, at_low = trials[i], marks[landmark, i]
+                else:
+                    high, at_high = trials[i], marks[landmark, i]
+    return 0.5 * (low + high)
+
+
+@inline
+def _first_crossing(marks: Floats, landmarks: int) -> tuple[int, int]:
+    """A landmark, and a node after which it changes sign; -1 if there is none."""
+    for landmark in range(landmarks):
+        above = splat(0.0)
+        for j in range(0, NODES, LANES):
+            above += simd.where_positive(load(marks, landmark * NODES + j), 1, 0)
+        for j in range(NODES - 1 if 0 < simd.total(above) < NODES else 0):
+            if (marks[landmark, j] > 0) != (marks[landmark, j + 1] > 0):
+                return landmark, j
+    return -1, -1
+
+
+@inline
+def cut_at_landmarks(panels: Panels, p: int, finder: Finder) -> None:
+    """Shorten a panel until no landmark changes sign in it, and place its nodes."""
+    nodes = panels.nodes[p]
+    while True:
+        place(panels.outlines[p], nodes, 0)
+        if not (finder.count and _can_divide(panels, p)):
+            return
+        evaluate(finder.values[0], finder.theta, finder.row, nodes, panels.marks, NODES)
+        landmark, j = _first_crossing(panels.marks, finder.count)
+        if landmark < 0:
+            return
+        cause = landmark if landmark < finder.breaks else NO_BREAK
+        _divide(panels, p, _root(panels, finder, landmark, nodes, j), cause)
+
+
+@inline
+def to_masses(logs: Floats, masses: Floats) -> float:
+    """Write weights times values over their largest, whose log is returned."""
+    tops = splat(-math.inf)
+    for j in range(0, NODES, LANES):
+        tops = simd.maximum(load(logs, j), tops)
+    top = simd.largest(tops)
+    for j in range(0, NODES, LANES):
+        store(masses, j, load(WEIGHTS, j) * simd.exp(load(logs, j) - max(top, -1e308)))
+    return top
+
+
+@inline
+def measure(masses: Floats, first: int) -> tuple[float, float]:
+    """The sum of a panel's masses, and its roughness."""
+    plain = even = odd = splat(0.0)
+    for j in range(0, NODES, LANES):
+        mass = load(masses, first + j)
+        plain += mass
+        even += mass * load(_PROBES, j)
+        odd += mass * load(_PROBES, NODES + j)
+    total = simd.total(plain)
+    return total, (abs(simd.total(even)) + abs(simd.total(odd))) / total if total > 0 else 0.0
+
+
+@inline
+def _ceiling(logs: Floats, top: float) -> float:
+    """How high a peak could rise between the nodes."""
+    for j in range(1, NODES - 1):
+        rise, fall = logs[j] - logs[j - 1], logs[j] - logs[j + 1]
+        if rise >= 0 and fall >= 0:
+            top = max(top, logs[j] + rise + fall)
+    return top
+
+
+@inline
+def weigh(panels: Panels, p: int) -> None:
+    """Turn a panel's `logs` into its masses and its summary."""
+    summary, masses, length = panels.summaries[p], panels.masses[p], width(panels.outlines[p])
+    top = to_masses(panels.logs[p], masses)
+    for j in range(0, NODES, LANES):
+        store(masses, j, length * load(masses, j))
+    mass, roughness = measure(masses, 0)
+    summary[TOP], summary[LOG_MASS] = top, top + math.log(mass)
+    summary[_LOG_CEILING] = summary[LOG_MASS] + (_ceiling(panels.logs[p], top) - top)
+    # The rounding error of a large logarithm is no reason to look closer.
+    summary[ROUGHNESS] = roughness if roughness > 1e-14 * abs(top) else 0.0
+
+
+@inline
+def heaviest(panels: Panels) -> float:
+    """The log of the greatest mass in one panel."""
+    best = -math.inf
+    for p in range(count(panels)):
+        best = max(best, panels.summaries[p, LOG_MASS])
+    return best
+
+
+@inline
+def _split(panels: Panels, p: int) -> None:
+    """Around the mass if that lies in a small part of the panel, and otherwise evenly."""
+    nodes, logs, outline = panels.nodes[p], panels.logs[p], panels.outlines[p]
+    floor, first, last = panels.summaries[p, TOP] - _SIGNIFICANT, 0, NODES - 1
+    while first < last and not logs[first + 1] > floor and not logs[first] > floor:
+        first += 1
+    while first < last and not logs[last - 1] > floor and not logs[last] > floor:
+        last -= 1
+    if nodes[last] - nodes[first] < 0.5 * width(outline):
+        if last < NODES - 1:
+            _divide(panels, p, nodes[last], NO_BREAK)
+        if first:
+            _divide(panels, p, nodes[first], NO_BREAK)
+    else:
+        _divide(panels, p, outline[LOW] + _MIDDLE * width(outline), NO_BREAK)
+
+
+@inline
+def _refine(panels: Panels, accuracy: Accuracy) -> bool:
+    """Split each panel that needs it, and say whether any did."""
+    floor, before = heaviest(panels) - accuracy.depth, count(panels)
+    for p in range(before):
+        summary = panels.summaries[p]
+        is_rough = summary[ROUGHNESS] > accuracy.roughness and summary[_LOG_CEILING] > floor
+        if is_rough and _can_divide(panels, p):
+            _split(panels, p)
+    return count(panels) > before
+
+
+@inline
+def next_panel(panels: Panels, accuracy: Accuracy) -> int:
+    """A panel that needs values; -1 once all are smooth, negligible or beyond splitting."""
+    tally = panels.tally
+    while True:
+        while tally[_CURSOR] < count(panels):
+            tally[_CURSOR] += 1
+            if panels.summaries[tally[_CURSOR] - 1, ROUGHNESS] == _UNSEEN:
+                return tally[_CURSOR] - 1
+        if not _refine(panels, accuracy):
+            return -1
+        tally[_CURSOR] = 0
+
+
+@inline
+def normalise(panels: Panels, accuracy: Accuracy) -> tuple[float, float]:
+    """Make the masses sum to 1. Returns the log of the integral, and the relative error that
+    panels which stayed rough may cause."""
+    best, total, error = heaviest(panels), 0.0, 0.0
+    for p in range(count(panels)):
+        summary = panels.summaries[p]
+        mass = math.exp(summary[LOG_MASS] - best)
+        total += mass
+        error += mass * summary[ROUGHNESS] if summary[ROUGHNESS] > accuracy.roughness else 0.0
+    for p in range(count(panels)):
+        factor = math.exp(panels.summaries[p, TOP] - best) / total
+        for j in range(p * NODES, (p + 1) * NODES, LANES):
+            store(panels.masses, j, factor * load(panels.masses, j))
+    return best + math.log(total), error / total
+
+
+@inline
+def pull_back_breaks(
+    panels: Panels, finder: Finder, outline: Floats, logs_bar: Floats, theta_bar: Floats
+) -> None:
+    """A break that moves with the parameters lengthens one panel, and shortens its neighbour."""
+    point, point_bar, shifts = panels.trials[0], panels.trials[1], panels.marks
+    for side in range(2):
+        landmark, j = int(outline[LOW_BREAK + side]), side * (NODES - 1)
+        if landmark == NO_BREAK:
+            continue
+        store(point, 0, outline[LOW + side])
+        evaluate(finder.shifts[0], finder.theta, finder.row, point, shifts, 1)
+        # Where a landmark jumps across zero, the break belongs to another one.
+        if abs(shifts[landmark, 0]) < 1e-9 * (abs(point[0]) + width(outline)):
+            for other in range(finder.breaks):
+                store(shifts, other * NODES, 0.0)
+            shifts[landmark, 0] = (2 * side - 1) * logs_bar[j] / (WEIGHTS[j] * width(outline))
+            pull_back(
+                finder.shifts[1], finder.theta, finder.row, point, shifts, point_bar, theta_bar, 1
+            )
