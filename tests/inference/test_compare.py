@@ -12,7 +12,10 @@ from tests.support import sp500
 
 
 def test_rows_are_the_fits_under_each_filter():
-    y, filters = sp500("1987", "1987"), [nlf.MixtureGaussian(), nlf.Kalman(), nlf.Particle()]
+    y, filters = (
+        sp500("1987", "1987"),
+        [nlf.MixtureGaussian(adaptive=False), nlf.Kalman(), nlf.Particle()],
+    )
     with cases.volatility(y) as model:
         before = dict(model.named_vars), nlf.fit_map().loglik
         result = nlf.compare_filters(
@@ -20,12 +23,12 @@ def test_rows_are_the_fits_under_each_filter():
         )
         assert (dict(model.named_vars), nlf.fit_map().loglik) == before
     direct = nlf.fit_map(model=cases.volatility(y, filters[0]))
-    row = result.table.loc["MixtureGaussian()"]
+    row = result.table.loc[str(filters[0])]
     assert row["loglik"] == pytest.approx(direct.loglik) != before[1]
     assert (row["sigma"], row["rho_se"]) == pytest.approx(
         (direct.params["sigma"], direct.se["rho"])
     )
-    assert row["pareto_k"] == result.corrections["MixtureGaussian()"].pareto_k
+    assert row["pareto_k"] == result.corrections[str(filters[0])].pareto_k
     assert result.table["converged"].tolist() == [True, False, False]
     assert "Filters that can" in result.table.loc["Kalman()", "reason"]
     assert "no gradient" in repr(result) and "<table" in result._repr_html_()

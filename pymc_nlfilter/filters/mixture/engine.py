@@ -65,8 +65,8 @@ def _transition(model: TracedModel) -> Function:
 
 
 def _most_roughness(line: LineSizes) -> float:
-    """Of a density on the prediction's own nodes, for an error of 1e-6 at worst. A rule converges more
-    slowly near a landmark, and with several modes a density can seem smooth by chance."""
+    """Of a density on the prediction's own nodes, for an error of 1e-6 at worst. A rule converges
+    more slowly near a landmark, and with several modes a density can seem smooth by chance."""
     return 1e-6 if not line.has_one_mode else 1e-4 if line.landmarks else 1e-3
 
 
@@ -131,12 +131,14 @@ class MixtureEngine(Engine):
             signals=placement.signals,
             update_scratch=placement.scratch(n, updating),
         )
-        program = Program(model.parameters, head, [transition, *placement.rows])
+        program = Program(
+            model.parameters, head, [transition, *placement.rows], rows_vary=model.row.varies
+        )
         numbers = np.concatenate([part.ravel() for part in settings])
         self.likelihood = self._general = CompiledFunction(
             recursion.forward, recursion.adjoint, program, [*self._sizes, *placement.line], numbers
         )
-        if n == 1 and not shocks and not placement.line.peaks:
+        if n == 1 and not shocks and not placement.line.peaks and not model.row.varies:
             fused = fused_likelihood(model, head, transition.outputs, settings, placement.line)
             self.likelihood = fused or self._general
 
