@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from pymc_nlfilter.array_types import Floats, Integers
+from pymc_nlfilter.compiler.repeats import Distinct, is_dense, plan_product, spread
 from pymc_nlfilter.kernels import tape as machine
 from pymc_nlfilter.kernels.tape import FAILURE_CELL, ZERO_CELL
 
@@ -87,10 +88,6 @@ class Array:
         return contract(self, other, 1)
 
 
-def _is_dense(cells: Integers) -> bool:
-    return not cells.size or bool(cells.flat[0] and (np.diff(cells.ravel()) == 1).all())
-
-
 def _offsets(*operands: Array) -> tuple[int, list[Integers]]:
     """A number of rows, and each operand's cells as offsets of rows followed by those of columns.
 
@@ -112,6 +109,7 @@ class Recorder:
     """The cells and the instructions of a tape. `compiler.tape` adds functions, and runs it."""
 
     def __init__(self) -> None:
+        self._copies: dict[bytes, int] = {}
         self._size = FAILURE_CELL + 1
         self._constants = {0.0: ZERO_CELL}
         self._operations: list[int] = []
@@ -135,8 +133,17 @@ class Recorder:
 
     def _start(self, array: Array) -> int:
         """Where the array, or else a copy of it, lies in C order."""
-        cells = array.cells if _is_dense(array.cells) else combination((1, array)).cells
-        return int(cells.flat[0]) if cells.size else ZERO_CELL
+        if is_dense(array.cells):
+            return int(array.cells.flat[0]) if array.cells.size else ZERO_CELL
+        if (key := array.cells.tobytes()) not in self._copies:
+            copy = self.zeros(*array.shape)
+            self.add(copy, array, 1)
+            self._copies[key] = int(copy.cells.flat[0])
+        return self._copies[key]
+
+    def dense(self, array: Array) -> Array:
+        """The array, or else a copy of it, in consecutive cells."""
+        return Array(self, self._start(array) + np.arange(array.cells.size).reshape(array.shape))
 
     def _record(
         self, operation: int, operands: Any, table: Any = (), explain: Explanation = ""
@@ -158,7 +165,7 @@ class Recorder:
         self._record(machine.MULTIPLY, machine.Grid(rows, len(table[0]), ZERO_CELL), table)
 
     def matmul(self, out: Array, left: Array, right: Array) -> None:
-        flips = [_is_dense(matrix.cells.T) for matrix in (left, right)]
+        flips = [is_dense(matrix.cells.T) for matrix in (left, right)]
         starts = [self._start(m.T if flip else m) for m, flip in zip((left, right), flips)]
         sizes = *left.shape, right.shape[1]
         self._record(
@@ -176,12 +183,18 @@ class Recorder:
         matrices: Sequence[Array],
         explain: Explanation,
         differentiable: bool = True,
+        is_zero: bool = False,
     ) -> Array:
-        """The solution of `kernels.stein`'s equation. It has derivatives in `constant` only."""
+        """The solution of `kernels.stein`'s equation. It has derivatives in `constant` only.
+
+        With `is_zero`, the result is left at zero, and only the adjoint is solved.
+        """
         out = self.zeros(*constant.shape)
         if out.cells.size:
             table = [*out.shape, *map(self._start, matrices)]
-            operands = self._mapped(constant, out, is_differentiable=differentiable)
+            operands = self._mapped(
+                constant, out, is_differentiable=differentiable, is_zero=is_zero
+            )
             self._record(machine.STEIN, operands, table, explain)
         return out
 
@@ -189,10 +202,18 @@ class Recorder:
 def combination(*terms: tuple[float, Array]) -> Array:
     """A sum of arrays, each with its weight."""
     tape = terms[0][1].tape
-    out = tape.zeros(*np.broadcast_shapes(*(array.shape for _, array in terms)))
-    for weight, array in terms:
-        tape.add(out, array, weight)
-    return out
+    cells = np.array(np.broadcast_arrays(*(array.cells for _, array in terms)))
+    shape = cells.shape[1:]
+    if len(shape) < 3 or not cells.size:
+        out = tape.zeros(*shape)
+        for weight, array in terms:
+            tape.add(out, array, weight)
+        return out
+    cells = cells.reshape(len(terms), shape[0], -1)
+    rows, columns = Distinct.of(cells.swapaxes(0, 1)), Distinct.of(cells.transpose(2, 0, 1))
+    blocks = (Array(tape, block[np.ix_(rows.first, columns.first)]) for block in cells)
+    out = combination(*((weight, block) for (weight, _), block in zip(terms, blocks)))
+    return Array(tape, spread(out.cells, rows, columns).reshape(shape))
 
 
 def concatenate(arrays: Sequence[Array], axis: int = 0) -> Array:
@@ -205,10 +226,20 @@ def contract(left: Array, right: Array, count: int) -> Array:
     if left.shape[len(kept) :] != right.shape[:count]:
         raise ValueError(f"Cannot contract {count} axes of {left.shape} and {right.shape}.")
     sizes = math.prod(kept), math.prod(right.shape[:count]), math.prod(right.shape[count:])
-    out = tape.zeros(*kept, *right.shape[count:])
-    if left.cells.any() and right.cells.any():
-        tape.matmul(out, left.reshape(*sizes[:2]), right.reshape(*sizes[1:]))
-    return out
+    matrices = left.cells.reshape(sizes[:2]), right.cells.reshape(sizes[1:])
+    rows, inner, columns = plan_product(*matrices)
+    a, b = Array(tape, matrices[0][rows.first]), Array(tape, matrices[1][:, columns.first])
+    a, b = a[:, inner.first], b[inner.first]
+    out = tape.zeros(len(rows.first), len(columns.first))
+    if a.cells.any() and b.cells.any():
+        if (inner.counts > 1).any():
+            counts = tape.constant(inner.counts)
+            a, b = (a * counts, b) if a.cells.size < b.cells.size else (a, b * counts[:, None])
+        tape.matmul(out, a, b)
+    cells, shape = spread(out.cells, rows, columns), kept + right.shape[count:]
+    if len(shape) > 2:
+        cells = cells * np.outer(matrices[0].any(axis=1), matrices[1].any(axis=0))
+    return Array(tape, cells.reshape(shape))
 
 
 def einsum(subscripts: str, *arrays: Array) -> Array:
@@ -228,20 +259,50 @@ def einsum(subscripts: str, *arrays: Array) -> Array:
 def transform(tensor: Array, *matrices: Array) -> Array:
     """Multiply the last axes of `tensor` by a matrix each: `T[k, i, j] A[i, p] B[j, q]`."""
     count, last = len(matrices), tensor.ndim - 1
-    # Each product moves the last axis to the front, which spares copies.
+    if tensor.ndim > count > 1 and not (is_used := _used(tensor, 0)).all():
+        return _embedded(transform(tensor[is_used], *matrices), [is_used])
+    # Each product moves the last axis to the front, which spares copies of a dense tensor.
+    tensor = tensor.tape.dense(tensor) if count > 2 else tensor
     for matrix in reversed(matrices):
         tensor = contract(matrix.T, tensor.transpose(last, *range(last)), 1)
     return tensor.transpose(*range(count, tensor.ndim), *range(count))
 
 
+def _used(tensor: Array, axis: int) -> Any:
+    """For each index of an axis, whether it has an element that may differ from zero."""
+    return tensor.cells.any(axis=tuple(other for other in range(tensor.ndim) if other != axis))
+
+
+def _embedded(part: Array, masks: Sequence[Any]) -> Array:
+    """`part` among zeros, where the masks of its leading axes hold."""
+    cells = np.full((*map(len, masks), *part.shape[len(masks) :]), ZERO_CELL)
+    cells[np.ix_(*masks)] = part.cells
+    return Array(part.tape, cells)
+
+
+def _reached(is_used: Any, matrix: Array) -> Any:
+    """The indices to which powers of the matrix carry those that are used."""
+    for _ in is_used:
+        is_used = is_used | matrix.cells[:, is_used].any(axis=1)
+    return is_used
+
+
 def fixed_point(constant: Array, matrices: Sequence[Array], explain: Explanation) -> Array:
     """The X that is `constant` plus X with each axis multiplied by its matrix from the left.
 
-    One step of iterative refinement gives it its derivatives in the matrices.
+    One step of iterative refinement gives it its derivatives in the matrices. For a tensor of more
+    than two axes that step is not taken but only differentiated, and indices that nothing reaches
+    are left out, so their roots need not be stable.
     """
-    tape = constant.tape
+    tape, is_large = constant.tape, constant.ndim > 2
+    if is_large:
+        masks = [_reached(_used(constant, axis), matrix) for axis, matrix in enumerate(matrices)]
+        if not all(mask.all() for mask in masks):
+            blocks = [matrix[np.ix_(mask, mask)] for matrix, mask in zip(matrices, masks)]
+            return _embedded(fixed_point(constant[np.ix_(*masks)], blocks, explain), masks)
+    constant = tape.dense(constant)
     rough = tape.stein(constant, matrices, explain, differentiable=False)
     image = transform(rough, *(matrix.T for matrix in matrices))
-    return rough + tape.stein(
-        combination((1, constant), (1, image), (-1, rough)), matrices, explain
-    )
+    # `rough` is a constant, so the step that is only differentiated need not subtract it.
+    terms = [(1, constant), (1, image)] + [(-1, rough)] * (not is_large)
+    return rough + tape.stein(combination(*terms), matrices, explain, is_zero=is_large)

@@ -101,6 +101,7 @@ class Tape(Recorder):
         code = np.concatenate([header, *instructions, *self._operands])
         constants = np.ravel([(cell, value) for value, cell in self._constants.items()])
         self._operands.clear()
+        self._copies.clear()
         program = Program(self._parameters, [], self._functions)
         self.recording = program, code, constants
 

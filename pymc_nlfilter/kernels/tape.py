@@ -152,6 +152,7 @@ class Mapped(NamedTuple):
     function: int = 0  # the row of `functions` to evaluate, or of a solver
     equations: int = 0  # the row of the function that a solver is given
     is_differentiable: int = 1
+    is_zero: int = 0  # whether the result is left at zero, and only the adjoint is computed
 
 
 @inline
@@ -204,6 +205,8 @@ def _step(functions: Integers, code: Integers, number: int, theta: Floats, memor
         return True
     step = named(Mapped, operands)
     given, result = _ends(step, memory)
+    if step.is_zero:
+        return True
     if operation == INVERT:
         return invert(given, result, step.rows)
     if operation == STEIN:
