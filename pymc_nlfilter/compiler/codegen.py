@@ -4,9 +4,7 @@ Going to LLVM directly takes milliseconds where Numba takes seconds, and fixes t
 Only operations and indices reach the generated code: no name from a model does.
 """
 
-import contextlib
 import functools
-from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from typing import Any, Protocol
 
@@ -16,10 +14,11 @@ from pymc_nlfilter.compiler import external
 from pymc_nlfilter.kernels.likelihood import ROW_MARKS
 from pymc_nlfilter.native import cache, machine, vector_math
 from pymc_nlfilter.native.jit import source_digest
+from pymc_nlfilter.native.machine import INTEGER, counted_loop
 from pymc_nlfilter.native.vector_math import DOUBLE, LANES, VECTOR
 from pymc_nlfilter.tracing.expression import Instruction
 
-_INTEGER, _POINTER = ir.IntType(64), DOUBLE.as_pointer()
+_POINTER = DOUBLE.as_pointer()
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "quotient": "fdiv"}
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
 _INTRINSICS = {"abs": "fabs", "round": "rint"} | {n: n for n in ("sqrt", "floor", "ceil", "trunc")}
@@ -91,7 +90,7 @@ def operation(builder: ir.IRBuilder, op: str, args: list[Any]) -> Any:
         case "guarded_both":
             return builder.select(builder.and_(*map(true, args)), emit("mul", *args), zero)
         case "bit_and":
-            whole = _INTEGER if kind == DOUBLE else ir.VectorType(_INTEGER, kind.count)
+            whole = INTEGER if kind == DOUBLE else ir.VectorType(INTEGER, kind.count)
             return builder.sitofp(builder.and_(*(builder.fptosi(x, whole) for x in args)), kind)
         case "and" | "or":
             return builder.select(getattr(builder, f"{op}_")(*map(true, args)), one, zero)
@@ -130,34 +129,19 @@ def new_function(module: ir.Module, prototype: ir.FunctionType, name: str) -> ir
     return function
 
 
-@contextlib.contextmanager
-def counted_loop(builder: ir.IRBuilder, end: Any, step: int) -> Iterator[Any]:
-    """Yields the index, from 0, inside a loop that makes at least one turn."""
-    entry, body = builder.block, builder.append_basic_block()
-    builder.branch(body)
-    builder.position_at_end(body)
-    index = builder.phi(_INTEGER)
-    index.add_incoming(_INTEGER(0), entry)
-    yield index
-    following, done = builder.add(index, _INTEGER(step)), builder.append_basic_block()
-    index.add_incoming(following, builder.block)
-    builder.cbranch(builder.icmp_signed("<", following, end), body, done)
-    builder.position_at_end(done)
-
-
 def row_bar(builder: ir.IRBuilder, theta: Any, theta_bar: Any, marks: int, element: Any) -> Any:
     """A pointer to the cotangent of an element of the data, as `kernels.likelihood` lays them out.
 
     Where none is wanted, it points to that of the marks, which nothing reads.
     """
     first, size = (
-        builder.fptosi(builder.load(builder.gep(theta, [_INTEGER(marks + i)])), _INTEGER)
+        builder.fptosi(builder.load(builder.gep(theta, [INTEGER(marks + i)])), INTEGER)
         for i in range(ROW_MARKS)
     )
-    index = builder.sub(builder.lshr(builder.ptrtoint(element, _INTEGER), _INTEGER(3)), first)
-    place = builder.add(index, _INTEGER(marks + ROW_MARKS))
-    place = builder.select(builder.icmp_unsigned("<", index, size), place, _INTEGER(marks))
-    return builder.gep(theta_bar, [builder.mul(place, _INTEGER(LANES))])
+    index = builder.sub(builder.lshr(builder.ptrtoint(element, INTEGER), INTEGER(3)), first)
+    place = builder.add(index, INTEGER(marks + ROW_MARKS))
+    place = builder.select(builder.icmp_unsigned("<", index, size), place, INTEGER(marks))
+    return builder.gep(theta_bar, [builder.mul(place, INTEGER(LANES))])
 
 
 class _Emitter:
@@ -167,7 +151,7 @@ class _Emitter:
         self.listing = listing
         self.kind = VECTOR if listing.vectorized else DOUBLE
         n_arrays = 4 if listing.sums is None else 6
-        prototype = ir.FunctionType(ir.VoidType(), [_POINTER] * n_arrays + [_INTEGER] * 3)
+        prototype = ir.FunctionType(ir.VoidType(), [_POINTER] * n_arrays + [INTEGER] * 3)
         function = new_function(module, prototype, name)
         self.theta, self.row, self.points, self.outputs, *self.bars = function.args[:n_arrays]
         self.count, self.point_stride, self.output_stride = function.args[n_arrays:]
@@ -196,7 +180,7 @@ class _Emitter:
         builder.ret_void()
 
     def _row_bar(self, column: int) -> Any:
-        marks, element = self.listing.row_marks, self.builder.gep(self.row, [_INTEGER(column)])
+        marks, element = self.listing.row_marks, self.builder.gep(self.row, [INTEGER(column)])
         assert marks is not None
         return row_bar(self.builder, self.theta, self.bars[1], marks, element)
 
@@ -222,7 +206,7 @@ class _Emitter:
                 self._limit_block()
                 value = self._varying(place)
                 if sums is not None:
-                    pointer = self._pointer(sums, _INTEGER(index * LANES))
+                    pointer = self._pointer(sums, INTEGER(index * LANES))
                     value = operation(builder, "add", [self._load(pointer), value])
                 else:
                     pointer = self._element(*target, index)
@@ -234,7 +218,7 @@ class _Emitter:
         builder, is_long = self.builder, len(self.listing.instructions) > 2 * _LONGEST_BLOCK
         if is_long and len(builder.block.instructions) > _LONGEST_BLOCK:
             following, never = builder.append_basic_block(), builder.append_basic_block()
-            passes = builder.icmp_signed(">=", self.count, _INTEGER(0))
+            passes = builder.icmp_signed(">=", self.count, INTEGER(0))
             builder.cbranch(passes, following, never).set_weights([1000, 1])
             ir.IRBuilder(never).ret_void()
             builder.position_at_end(following)
@@ -244,10 +228,10 @@ class _Emitter:
 
     def _element(self, array: Any, stride: Any, index: int) -> Any:
         if not self.listing.vectorized:
-            return self._pointer(array, _INTEGER(index))
+            return self._pointer(array, INTEGER(index))
         if self.listing.side_by_side:
-            return self._pointer(array, _INTEGER(index * LANES))
-        offset = self.builder.add(self.builder.mul(stride, _INTEGER(index)), self.column)
+            return self._pointer(array, INTEGER(index * LANES))
+        offset = self.builder.add(self.builder.mul(stride, INTEGER(index)), self.column)
         return self._pointer(array, offset)
 
     def _load(self, pointer: Any) -> Any:
@@ -267,7 +251,7 @@ class _Emitter:
             return ir.Constant(DOUBLE, value)
         if op == "symbol":
             array = self.theta if value[0] == "theta" else self.row
-            return self.builder.load(self.builder.gep(array, [_INTEGER(value[1])]), typ=DOUBLE)
+            return self.builder.load(self.builder.gep(array, [INTEGER(value[1])]), typ=DOUBLE)
         return self.values[place]
 
     def _varying(self, place: int) -> Any:

@@ -17,10 +17,10 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from pymc_nlfilter.compiler.codegen import Listing, counted_loop, new_function, operation, row_bar
+from pymc_nlfilter.compiler.codegen import Listing, new_function, operation, row_bar
 from pymc_nlfilter.native import cache, machine, vector_math
 from pymc_nlfilter.native.jit import source_digest
-from pymc_nlfilter.native.machine import INTEGER
+from pymc_nlfilter.native.machine import INTEGER, counted_loop
 from pymc_nlfilter.native.vector_math import DOUBLE, LANES, VECTOR
 from pymc_nlfilter.tracing.calculus import STEPS, partials
 from pymc_nlfilter.tracing.expression import (

@@ -10,9 +10,10 @@ from typing import Any
 
 from llvmlite import ir
 
-from pymc_nlfilter.compiler.codegen import counted_loop, new_function, operation, row_bar
+from pymc_nlfilter.compiler.codegen import new_function, operation, row_bar
 from pymc_nlfilter.native import cache, vector_math
 from pymc_nlfilter.native.jit import source_digest
+from pymc_nlfilter.native.machine import INTEGER, counted_loop
 from pymc_nlfilter.native.prefetching import CACHE_LINE, emit_prefetch
 from pymc_nlfilter.native.vector_math import DOUBLE, LANES, VECTOR
 from pymc_nlfilter.tracing.expression import POINT, Instruction
@@ -21,7 +22,6 @@ from pymc_nlfilter.tracing.expression import POINT, Instruction
 ARRAYS = ("theta", "row", "constants", "noise", "given", "result", "work")
 DIFFERENTIABLE = ARRAYS[-3:]
 _COTANGENTS = tuple(f"{array}_bar" for array in ("theta", *DIFFERENTIABLE))
-_INTEGER = ir.IntType(64)
 # How many periods ahead at most how many cache lines are fetched.
 _AHEAD, _MOST_LINES = 3, 64
 
@@ -66,16 +66,16 @@ class RoutineListing:
     def write(self, module: ir.Module, name: str) -> None:
         """The function takes the number of periods, at least 1, and then the arrays."""
         names = ARRAYS + _COTANGENTS
-        prototype = ir.FunctionType(ir.VoidType(), [_INTEGER] + [DOUBLE.as_pointer()] * len(names))
+        prototype = ir.FunctionType(ir.VoidType(), [INTEGER] + [DOUBLE.as_pointer()] * len(names))
         function = new_function(module, prototype, name)
         builder, strides = ir.IRBuilder(function.append_basic_block()), dict(self.strides)
         periods, arrays = function.args[0], dict(zip(names, function.args[1:]))
         for backwards, blocks in self.sweeps:
             with counted_loop(builder, periods, 1) as count:
-                t = builder.sub(builder.sub(periods, _INTEGER(1)), count) if backwards else count
-                ahead = builder.add(t, _INTEGER(-_AHEAD if backwards else _AHEAD))
+                t = builder.sub(builder.sub(periods, INTEGER(1)), count) if backwards else count
+                ahead = builder.add(t, INTEGER(-_AHEAD if backwards else _AHEAD))
                 for array in ("noise", "work"):
-                    row = builder.mul(ahead, _INTEGER(strides.get(array, 0)))
+                    row = builder.mul(ahead, INTEGER(strides.get(array, 0)))
                     _prefetch(builder, builder.gep(arrays[array], [row]), _lines(blocks, array))
                 for block in blocks:
                     with _restricted(builder, t, block.periods):
@@ -97,13 +97,13 @@ def _lines(blocks: tuple[Block, ...], array: str) -> list[int]:
 
 def _prefetch(builder: ir.IRBuilder, row: Any, lines: list[int]) -> None:
     for line in lines[:_MOST_LINES]:
-        emit_prefetch(builder, builder.gep(row, [_INTEGER(line * CACHE_LINE)]), level=1)
+        emit_prefetch(builder, builder.gep(row, [INTEGER(line * CACHE_LINE)]), level=1)
 
 
 def _restricted(builder: ir.IRBuilder, t: Any, periods: str) -> Any:
     if periods == "all":
         return contextlib.nullcontext()
-    test = builder.icmp_signed("==" if periods == "first" else "!=", t, _INTEGER(0))
+    test = builder.icmp_signed("==" if periods == "first" else "!=", t, INTEGER(0))
     return builder.if_then(test, likely=periods != "first")
 
 
@@ -147,7 +147,7 @@ class _BlockWriter:
             for place, _, adds in self.block.stores
             if not _has_lanes(place) and locate(place)[0] not in ("theta_bar", "row_bar")
         ]
-        with counted_loop(builder, _INTEGER(self.block.lanes), LANES) as self.lane:
+        with counted_loop(builder, INTEGER(self.block.lanes), LANES) as self.lane:
             earlier = {place: builder.phi(VECTOR) for place, _ in summed}
             sums = {}
             for index, (op, _, args) in enumerate(self.block.instructions):
@@ -177,11 +177,11 @@ class _BlockWriter:
             pointer = row_bar(builder, theta, theta_bar, self.row_marks, element)
             return builder.bitcast(pointer, kind.as_pointer())
         stride = self.strides.get(array.removesuffix("_bar"), 0)
-        pointer = builder.gep(self.arrays[array], [builder.mul(self.t, _INTEGER(stride))])
+        pointer = builder.gep(self.arrays[array], [builder.mul(self.t, INTEGER(stride))])
         if _has_lanes(place):
             pointer = builder.gep(pointer, [self.lane])
         offset = column * LANES if array == "theta_bar" else lag * stride + column
-        return builder.bitcast(builder.gep(pointer, [_INTEGER(offset)]), kind.as_pointer())
+        return builder.bitcast(builder.gep(pointer, [INTEGER(offset)]), kind.as_pointer())
 
     def _store(self, place: Place, value: Any, adds: bool) -> None:
         pointer = self._pointer(place, value.type)

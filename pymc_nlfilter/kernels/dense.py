@@ -14,9 +14,16 @@ from numba import config
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.kernels.linalg import NEGATIVE_PIVOT, ZERO_PIVOT
-from pymc_nlfilter.kernels.squares import transposed_tile
 from pymc_nlfilter.native.jit import compact, inline
-from pymc_nlfilter.native.simd import load, ramp, splat, store, total, where_positive
+from pymc_nlfilter.native.simd import (
+    load,
+    ramp,
+    splat,
+    store,
+    total,
+    transposed_tile,
+    where_positive,
+)
 from pymc_nlfilter.native.tiles import TILE_ROWS, product, strided
 from pymc_nlfilter.native.vector_math import LANES
 

@@ -79,10 +79,13 @@ def equilibrate(matrix: Floats, rows: Floats, columns: Floats) -> None:
                 total += abs(matrix[i, j]) * columns[j]
             rows[i] = _reciprocal(total)
         for j in range(n):
-            total = 0.0
-            for i in range(n):
-                total += abs(matrix[i, j]) * rows[i]
-            columns[j] = _reciprocal(total)
+            columns[j] = 0.0
+        for i in range(n):
+            scale = rows[i]
+            for j in range(n):
+                columns[j] += abs(matrix[i, j]) * scale
+        for j in range(n):
+            columns[j] = _reciprocal(columns[j])
     for i in range(n):
         rows[i] = math.ldexp(0.5, math.frexp(rows[i])[1])
         columns[i] = math.ldexp(0.5, math.frexp(columns[i])[1])

@@ -90,7 +90,9 @@ def caller(signature: Any) -> Any:
     @intrinsic
     def call(typing: Any, address: Any, arguments: Any) -> Any:
         # Kernels do not write to their arguments, so read-only arrays will do.
-        given = tuple(kind.copy(readonly=False) for kind in arguments)
+        given = tuple(
+            k.copy(readonly=False) if isinstance(k, types.Array) else k for k in arguments
+        )
         return (result(types.int64, arguments), lower) if given == kinds else None
 
     return call

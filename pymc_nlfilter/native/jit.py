@@ -53,13 +53,27 @@ def _read(module: str) -> tuple[str, frozenset[str]]:
 
 
 @functools.cache
-def source_digest(module: str) -> str:
-    """A digest of a module and of all that it imports from this package, directly or not."""
+def _reached(module: str) -> list[str]:
+    """A module, and all that it imports from this package, directly or not."""
     reached, waiting = set(), {module}
     while waiting:
         reached |= waiting
         waiting = {name for known in waiting for name in _read(known)[1]} - reached
-    return cache.digest([_read(name)[0] for name in sorted(reached)])
+    return sorted(reached)
+
+
+@functools.cache
+def source_digest(module: str) -> str:
+    return cache.digest([_read(name)[0] for name in _reached(module)])
+
+
+_preparations: dict[str, Callable[[], None]] = {}
+
+
+def before_use(prepare: Callable[[], None]) -> Callable[[], None]:
+    """Have `prepare` called once, before a kernel that imports its module is first used."""
+    _preparations[prepare.__module__] = functools.cache(prepare)
+    return prepare
 
 
 class _KernelCache(NullCache):
@@ -76,6 +90,8 @@ class _KernelCache(NullCache):
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         # Numba's own cache imports all of its compiler here, which takes longer than the loading.
         rtsys.initialize(target_context)
+        for module in _preparations.keys() & _reached(self._module):
+            _preparations[module]()
         stored = cache.load(self._key(sig, target_context.codegen()))
         return stored and CompileResult._rebuild(target_context, *pickle.loads(stored))
 

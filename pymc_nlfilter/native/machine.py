@@ -1,9 +1,10 @@
 """LLVM for this processor: functions and memory that all kernels share, and generated code."""
 
+import contextlib
 import ctypes
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -43,6 +44,21 @@ def call(builder: ir.IRBuilder, name: str, result: ir.Type, *arguments: Any) -> 
 def on_stack(builder: ir.IRBuilder, value: Any) -> Any:
     """Emit a pointer to a copy of `value`."""
     return cgutils.alloca_once_value(builder, value)
+
+
+@contextlib.contextmanager
+def counted_loop(builder: ir.IRBuilder, end: Any, step: int) -> Iterator[Any]:
+    """Yields the index, from 0, inside a loop that makes at least one turn."""
+    entry, body = builder.block, builder.append_basic_block()
+    builder.branch(body)
+    builder.position_at_end(body)
+    index = builder.phi(INTEGER)
+    index.add_incoming(INTEGER(0), entry)
+    yield index
+    following, done = builder.add(index, INTEGER(step)), builder.append_basic_block()
+    index.add_incoming(following, builder.block)
+    builder.cbranch(builder.icmp_signed("<", following, end), body, done)
+    builder.position_at_end(done)
 
 
 def shared_function(result: ir.Type, *kinds: ir.Type) -> Callable[..., Any]:
@@ -104,16 +120,19 @@ _addresses: dict[str, int] = {}
 
 
 @global_compiler_lock
-def link(digest: str, write: Callable[..., None]) -> int:
-    """The address of a function, compiled once. `digest` must cover all that determines it."""
+def link(digest: str, write: Callable[..., None], is_reused: bool = False) -> int:
+    """The address of a function, compiled once. `digest` must cover all that determines it.
+
+    It is stored if that was slow, or if it `is_reused` by every model.
+    """
     if digest not in _addresses:
         name, key = f"nlf_{digest}", cache.digest(digest, processor())
         code = cache.load(key)
         if code is None:
             started = time.perf_counter()
-            with compiling("the model's functions"):
+            with compiling("the shared kernels" if is_reused else "the model's functions"):
                 code = object_code(write, name, processor())
-            if time.perf_counter() - started > _CACHE_ABOVE_SECONDS:
+            if is_reused or time.perf_counter() - started > _CACHE_ABOVE_SECONDS:
                 cache.save(key, code)
         _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
         _engine().finalize_object()

@@ -132,6 +132,20 @@ def totals(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 
 @intrinsic
+def transposed_tile(typing: Any, tile: Any) -> Any:
+    """The columns of a tuple of four vectors."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        mix = functools.partial(vector_math.shuffle, builder)
+        a, b, c, d = (builder.extract_value(arguments[0], i) for i in range(LANES))
+        pairs = [(mix(a, b, order), mix(c, d, order)) for order in ([0, 4, 2, 6], [1, 5, 3, 7])]
+        rows = [mix(*pair, order) for order in ([0, 1, 4, 5], [2, 3, 6, 7]) for pair in pairs]
+        return context.make_tuple(builder, tile, rows)
+
+    return (tile(tile), lower) if isinstance(tile, types.UniTuple) and len(tile) == LANES else None
+
+
+@intrinsic
 def ramp(typing: Any) -> Any:
     """The lanes' own numbers: 0, 1, 2, 3."""
     return LANES_TYPE(), lambda *_: ir.Constant(VECTOR, [float(lane) for lane in range(LANES)])
