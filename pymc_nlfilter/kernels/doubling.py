@@ -5,10 +5,10 @@ span of N periods together:
 
     s[N] = motion @ s[0] + push @ f[N],    f[0] = rule @ s[0] + pull @ f[N].
 
-Eliminating the middle of two such spans gives the span of 2N periods (the structure-preserving
-doubling of Lin and Xu, 2006). `motion` shrinks as the N-th power of the largest root of the states,
-and `pull` as that of the inverse of the smallest other root. So if both vanish, the Blanchard-Kahn
-conditions hold and `rule` is the solution. Nothing is concluded if they do not.
+Eliminating the middle of two such spans gives the span of 2N periods (structure-preserving
+doubling). `motion` shrinks as the N-th power of the largest root of the states, and `pull` as that
+of the inverse of the smallest other root. So if both vanish, the Blanchard-Kahn conditions hold and
+`rule` is the solution. Nothing is concluded if they do not.
 """
 
 from typing import NamedTuple

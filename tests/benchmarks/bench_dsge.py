@@ -58,10 +58,11 @@ def _dynare(path, commands, y, what):
     """Dynare's name, its least processor time for a task, and its log-likelihood."""
     if not shutil.which("octave-cli") or not _DYNARE.exists():
         return "skipped: Dynare on Octave is not installed", math.nan, math.nan
+    model = path.read_text().partition("\nestimation(")[0]
     with tempfile.TemporaryDirectory() as folder:
         series = [f"{name} = {column.tolist()}';\n" for name, column in y.items()]
         Path(folder, "sample.m").write_text("".join(series))
-        Path(folder, "timed.mod").write_text(path.read_text() + commands + _TIMING)
+        Path(folder, "timed.mod").write_text(model + commands + _TIMING)
         command = ["octave-cli", "--eval", f"addpath('{_DYNARE}'); dynare timed"]
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=900)
     if "TIMED" not in done.stdout:
@@ -90,6 +91,11 @@ def run():
     yield _likelihood(name, path, nlf.Kalman(), 1, y, _KALMAN, "value only")
     yield _likelihood(name, path, nlf.CDKF(), 2, y, _NLKF, "nlkf, value only")
     yield _likelihood(name, path, nlf.CDKF(), 3, y, third, "solution only")
+
+    path = path.with_name("medium_nk.mod")
+    y = pd.read_csv(path.with_name("medium_nk_data.csv"), index_col=0)
+    name = "Linear DSGE, 40 variables, 36 parameters, 160 periods"
+    yield _likelihood(name, path, nlf.Kalman(), 1, y, _KALMAN, "value only")
 
     path = Path(__file__).with_name("sectors.mod")
     model = nlf.dsge.read_mod(path)

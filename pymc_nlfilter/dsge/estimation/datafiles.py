@@ -48,7 +48,7 @@ def _find(model: Specification, name: Any) -> Path:
     return found[0]
 
 
-def _period(date: Any) -> pd.Period | None:
+def period_of(date: Any) -> pd.Period | None:
     """One of Dynare's dates, such as 1990Q1, 1990M11 or 1990Y."""
     if not (match := _DATE.fullmatch(str(date))):
         return None
@@ -59,14 +59,14 @@ def _period(date: Any) -> pd.Period | None:
 
 def _periods(column: pd.Series) -> pd.PeriodIndex | None:
     """The column as periods, if it holds only Dynare's dates, of one frequency."""
-    periods = list(itertools.takewhile(bool, map(_period, column)))
+    periods = list(itertools.takewhile(bool, map(period_of, column)))
     is_uniform = len({period.freqstr for period in periods if period}) == 1
     return pd.PeriodIndex(periods) if is_uniform and len(periods) == len(column) else None
 
 
 def _labels(first: Any, count: int) -> pd.Index:
     """The periods from the date `first`, or else Dynare's numbers of the observations."""
-    period = _period(first)
+    period = period_of(first)
     return pd.period_range(period, periods=count) if period else pd.RangeIndex(1, count + 1)
 
 

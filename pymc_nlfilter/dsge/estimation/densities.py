@@ -13,7 +13,6 @@ import numpy as np
 import pytensor.tensor as pt
 import scipy.optimize
 import scipy.special
-import scipy.stats
 
 from pymc_nlfilter.dsge.specification import Prior
 
@@ -32,37 +31,56 @@ class Density:
     scale: float
 
     def frozen(self) -> Any:
-        return getattr(scipy.stats, self.family)(*self.shapes, loc=self.loc, scale=self.scale)
+        # Imported here, and not used below, because that takes a third of a second.
+        from scipy import stats
 
-    def _tail(self, lower: float, upper: float) -> tuple[bool, float, float]:
-        """Whether the upper tail is nearer, which keeps digits, and that tail at both bounds."""
-        law = self.frozen()
-        is_upper = bool(law.cdf(lower) > 0.5)
-        first, last = (law.sf if is_upper else law.cdf)([lower, upper])
-        return is_upper, float(first), float(last)
+        return getattr(stats, self.family)(*self.shapes, loc=self.loc, scale=self.scale)
 
-    def median(self, lower: float, upper: float) -> float:
-        """The median of the part between the bounds."""
-        is_upper, first, last = self._tail(lower, upper)
-        law = self.frozen()
-        return float((law.isf if is_upper else law.ppf)((first + last) / 2))
+    @property
+    def support(self) -> tuple[float, float]:
+        if self.family == "norm":
+            return -math.inf, math.inf
+        return self.loc, math.inf if self.family == "gengamma" else self.loc + self.scale
 
-    def between(self, lower: float, upper: float, share: Any) -> Any:
-        """The quantiles, at a tensor of probabilities, of the part between the bounds."""
-        is_upper, first, last = self._tail(lower, upper)
-        tail = first + share * (last - first)
+    def _tail(self, value: float, is_upper: bool) -> float:
+        """The probability below a value, or above it."""
+        z = (np.clip(value, *self.support) - self.loc) / self.scale
+        if self.family == "norm":
+            return float(scipy.special.ndtr(-z if is_upper else z))
+        if self.family == "gengamma":
+            shape, power = self.shapes
+            tail = scipy.special.gammaincc if is_upper == (power > 0) else scipy.special.gammainc
+            with np.errstate(divide="ignore", over="ignore"):
+                return float(tail(shape, z**power))
+        tail = scipy.special.betaincc if is_upper else scipy.special.betainc
+        return float(tail(*self.shapes or (1, 1), min(z, 1)))
+
+    def quantile(self, tail: Any, is_upper: bool, functions: Any = scipy.special) -> Any:
+        """The inverse of `_tail`. For a tensor, `functions` is `pytensor.tensor`."""
         if self.family == "uniform":
             z = 1 - tail if is_upper else tail
         elif self.family == "norm":
-            z = math.sqrt(2) * pt.erfcinv(2 * tail) * (1 if is_upper else -1)
+            z = math.sqrt(2) * functions.erfcinv(2 * tail) * (1 if is_upper else -1)
         elif self.family == "beta":
             a, b = map(np.float64, self.shapes)
-            z = 1 - pt.betaincinv(b, a, tail) if is_upper else pt.betaincinv(a, b, tail)
+            z = (
+                1 - functions.betaincinv(b, a, tail)
+                if is_upper
+                else functions.betaincinv(a, b, tail)
+            )
         else:
             shape, power = map(np.float64, self.shapes)
-            inverse = pt.gammainccinv if is_upper == (power > 0) else pt.gammaincinv
+            inverse = functions.gammainccinv if is_upper == (power > 0) else functions.gammaincinv
             z = inverse(shape, tail) ** (1 / power)
         return self.loc + self.scale * z
+
+    def between(self, lower: float, upper: float, share: Any) -> Any:
+        """The quantile of the part between the bounds, at a probability or a tensor of them."""
+        # The nearer tail keeps more digits.
+        is_upper = self._tail(lower, False) > 0.5
+        first, last = self._tail(lower, is_upper), self._tail(upper, is_upper)
+        functions = scipy.special if isinstance(share, float) else pt
+        return self.quantile(first + share * (last - first), is_upper, functions)
 
     def logp(self, value: Any) -> Any:
         """The log density of a tensor that lies inside the support."""

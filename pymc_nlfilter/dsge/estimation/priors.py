@@ -111,13 +111,13 @@ def law_of(line: Estimated, calibrated: float, tail: float = 0.0) -> Law:
                 f"{line.prior.mean:g} and standard deviation {line.prior.sd:g}, does not exist: "
                 f"{error}."
             ) from None
-        ends = density.frozen().support()
+        ends = density.support
         if line.prior.family == "normal":
             ends = line.prior.lower, line.prior.upper
         lower, upper = float(np.fmax(lower, ends[0])), float(np.fmin(upper, ends[1]))
         if tail:
-            lower = max(lower, float(density.frozen().ppf(tail)))
-            upper = min(upper, float(density.frozen().isf(tail)))
+            lower = max(lower, float(density.quantile(tail, False)))
+            upper = min(upper, float(density.quantile(tail, True)))
     if not lower < upper:
         raise ModelError(
             f"{line.location}: the bounds of `{line.name}` leave it no room. Widen them."
@@ -127,7 +127,7 @@ def law_of(line: Estimated, calibrated: float, tail: float = 0.0) -> Law:
     if density is None:
         middle = lower + 1 if math.isfinite(lower) else upper - 1 if math.isfinite(upper) else 0.0
     else:
-        middle = density.median(lower, upper)
+        middle = float(density.between(lower, upper, 0.5))
     return Law(label, density, lower, upper, _start(line, calibrated, lower, upper, middle))
 
 

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_nlfilter.dsge.estimation.datafiles import period_of
 from pymc_nlfilter.dsge.estimation.options import Options
 from pymc_nlfilter.errors import DataError, warn
 from pymc_nlfilter.statespace.data.tables import Table
-from pymc_nlfilter.statespace.data.times import is_dated, label, times_of
+from pymc_nlfilter.statespace.data.times import is_dated, label
 
 
 class Sample(NamedTuple):
@@ -18,19 +19,22 @@ class Sample(NamedTuple):
     first_time: float
 
 
+def _span(date: Any) -> pd.Period | None:
+    """The year, quarter, month or day that a date names."""
+    try:
+        return period_of(date) or pd.Period(str(date).removesuffix(" 00:00:00"))
+    except ValueError:
+        return None
+
+
 def _number(table: Table, name: str, place: Any) -> int:
     """Dynare's number, from 1, of the observation that a number or a date stands for."""
     if isinstance(place, int):
         return place
-    times = table.times
-    if times is not None and is_dated(times):
+    times, period = table.times, _span(place)
+    if period is not None and times is not None and is_dated(times):
         is_periods = isinstance(times, pd.PeriodIndex)
         starts = times.to_timestamp() if is_periods else pd.DatetimeIndex(times).tz_localize(None)
-        try:
-            period = pd.Period(str(place).removesuffix("Y"))
-        except ValueError:
-            month = times_of(pd.Index([str(place)]))
-            period = pd.Period(month[0] if month is not None and is_dated(month) else None, "M")
         rows = np.flatnonzero((starts >= period.start_time) & (starts <= period.end_time))
         if len(rows):
             return int(rows[0 if name == "first_obs" else -1]) + 1
@@ -68,7 +72,9 @@ def prepared(table: Table, names: tuple[str, ...], options: Options) -> Sample:
             f"{', '.join(names)}. Give one column each, with the periods as rows."
         )
     rows = _rows(table, options)
-    chosen = Table(table.values[rows], table.index[rows], names)
+    # Dates may come from a column.
+    index = table.index if table.has_labels or table.times is None else table.times
+    chosen = Table(table.values[rows], index[rows], names)
     y, first_time = pd.DataFrame(chosen.values, chosen.index, list(names)), rows.start + 1.0
     if empty := [name for name in names if y[name].isna().all()]:
         warn(f"The data have no value of {', '.join(empty)} in the periods that are used.")

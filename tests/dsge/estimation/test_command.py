@@ -74,6 +74,26 @@ def test_the_caller_s_options_replace_the_file_s(read):
     assert y.equals(dated.loc["1992Q3":, ["dx", "pie", "i"]])
 
 
+def test_the_sample_may_start_at_a_date_in_a_column():
+    nk, months = nlf.dsge.parse_mod(cases.NK), pd.date_range("1990", periods=40, freq="MS")
+    for first in ("1990M11", "1990-11", pd.Timestamp("1990-11-01")):
+        assert loglik(nk, DATA.assign(date=months), first_obs=first)[2].index.equals(months[10:])
+    with pytest.raises(nlf.DataError, match="first_obs is soon, but the data"):
+        loglik(nk, DATA.assign(date=months), first_obs="soon")
+
+
+def test_trends_at_a_higher_order_are_those_of_the_data():
+    params = {"alpha": 0.3, "rho": 0.9, "slope": 0.01}
+    plain = nlf.dsge.parse_mod(cases.GROWTH)
+    trending = nlf.dsge.parse_mod(cases.GROWTH + "observation_trends; y (slope); end;")
+    raised, options = (
+        DATA.assign(y=DATA["y"] + 0.01 * np.arange(1, 41)),
+        {"order": 2, "first_obs": 3},
+    )
+    expected = loglik(plain, DATA, nlf.CDKF(), params, **options)[0]
+    assert loglik(trending, raised, nlf.CDKF(), params, **options)[0] == pytest.approx(expected)
+
+
 def test_params_take_the_place_of_priors():
     with pm.Model() as model:
         params = {"rho": pm.Uniform("persistence"), "kap": 0.2}
