@@ -9,7 +9,7 @@ import xarray as xr
 from pymc_nlfilter.analysis.dynamics import Dynamics
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.filters.base import Filter
-from pymc_nlfilter.filters.results import explained
+from pymc_nlfilter.filters.results.estimates import explained
 from pymc_nlfilter.progress import track
 from pymc_nlfilter.statespace.data.observations import Data, read_inputs
 from pymc_nlfilter.statespace.model import Model

@@ -13,11 +13,12 @@ from pytensor.graph.basic import Variable
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ApproximationWarning, UnsupportedModelError, require_count, warn
-from pymc_nlfilter.filters import forecasts, results, scenarios
 from pymc_nlfilter.filters.blindness import blind_states
 from pymc_nlfilter.filters.diagnosis import Diagnosis, check_start
 from pymc_nlfilter.filters.engine import Engine
 from pymc_nlfilter.filters.op import FilterOp
+from pymc_nlfilter.filters.results import estimates as results
+from pymc_nlfilter.filters.results import forecasts, scenarios
 from pymc_nlfilter.memory import shortage
 from pymc_nlfilter.statespace.data.changing import rows_tensor
 from pymc_nlfilter.statespace.data.observations import Data, read_inputs

@@ -11,9 +11,9 @@ from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ApproximationWarning, DataError, ModelError, warn
 from pymc_nlfilter.filters.diagnosis import Diagnosis
 from pymc_nlfilter.filters.engine import Engine
-from pymc_nlfilter.filters.forecasts import Horizon, last_seen
-from pymc_nlfilter.filters.results import explained, shares
-from pymc_nlfilter.filters.steering import Paths, Steering, Unmet
+from pymc_nlfilter.filters.results.estimates import explained, shares
+from pymc_nlfilter.filters.results.forecasts import Horizon, last_seen
+from pymc_nlfilter.filters.results.steering import Paths, Steering, Unmet
 from pymc_nlfilter.kernels.spectra import root_of
 from pymc_nlfilter.statespace.data import observations
 from pymc_nlfilter.statespace.data.requirements import Requirements

@@ -11,7 +11,7 @@ from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import DataError, require_count
 from pymc_nlfilter.filters.diagnosis import Diagnosis
 from pymc_nlfilter.filters.engine import Engine
-from pymc_nlfilter.filters.results import explained, shares
+from pymc_nlfilter.filters.results.estimates import explained, shares
 from pymc_nlfilter.statespace.data.observations import Data, align
 from pymc_nlfilter.statespace.data.requirements import Requirements
 from pymc_nlfilter.statespace.data.rows import with_previous
