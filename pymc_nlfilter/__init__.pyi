@@ -34,5 +34,6 @@ from .inference.point import fit_qml as fit_qml
 from .inference.sampling.sample import sample as sample
 from .statespace.conditionally_linear import ConditionallyLinear as ConditionallyLinear
 from .statespace.linear_quadratic import LinearQuadratic as LinearQuadratic
+from .statespace.panel import Panel as Panel
 from .statespace.skew_t import SkewT as SkewT
 from .statespace.state_space import StateSpace as StateSpace

@@ -17,6 +17,7 @@ import pymc_nlfilter as nlf
 from pymc_nlfilter.analysis.evidence import MarginalLikelihood
 from pymc_nlfilter.analysis.identification import Identification
 from pymc_nlfilter.dsge.specification import Skipped
+from pymc_nlfilter.inference.checking.verdict import Check
 from pymc_nlfilter.inference.display import Report
 
 RECORD = Path(__file__).with_name("interface.json")
@@ -25,7 +26,7 @@ RECORD = Path(__file__).with_name("interface.json")
 # Users receive these, or reach them through PyMC, and never call their constructors.
 RECEIVED = nlf.Fit, nlf.Correction, nlf.Comparison, nlf.dsge.DSGE, nlf.dsge.Solution, nlf.SkewT
 RETURNED_ONLY = {
-    kind.__name__: kind for kind in (Report, Skipped, MarginalLikelihood, Identification)
+    kind.__name__: kind for kind in (Report, Skipped, MarginalLikelihood, Identification, Check)
 }
 # PyMC calls these through its own functions.
 HOOKS = "rv_op", "logp", "logcdf", "logccdf", "support_point"

@@ -16,9 +16,9 @@ import pymc_nlfilter as nlf
 FILTERS = {
     "QF-GL": nlf.Quadrature("legendre", nodes=100, width=5),
     "QF-GH": nlf.Quadrature("hermite", nodes=100),
-    "MF-GW": nlf.MixtureGaussian(components=5, nodes=10),
-    "MF-EW": nlf.MixtureGaussian(components=5, nodes=10, start="equal"),
-    "MF": nlf.MixtureGaussian(components=1, nodes=10),
+    "MF-GW": nlf.MixtureGaussian(components=5, nodes=10, adaptive=False),
+    "MF-EW": nlf.MixtureGaussian(components=5, nodes=10, start="equal", adaptive=False),
+    "MF": nlf.MixtureGaussian(components=1, nodes=10, adaptive=False),
 }
 TRUTHS = {
     "Table 2": {"alpha0": 0.0, "alpha1": 0.45, "phi": 0.975, "rho": None},

@@ -8,10 +8,9 @@ import xarray as xr
 
 from pymc_nlfilter.analysis.dynamics import Dynamics
 from pymc_nlfilter.array_types import Floats
+from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.filters.base import Filter
-from pymc_nlfilter.filters.results.estimates import explained
-from pymc_nlfilter.progress import track
-from pymc_nlfilter.statespace.data.observations import Data, read_inputs
+from pymc_nlfilter.filters.results.samples import Sample
 from pymc_nlfilter.statespace.model import Model
 from pymc_nlfilter.statespace.parameters import posterior_limit
 from pymc_nlfilter.statespace.simulation import simulator
@@ -67,22 +66,25 @@ def shock_decomposition(
             f"The first argument must be a filter such as nlf.Kalman(), not {filter!r}."
         )
     limit, rng = posterior_limit(posterior_draws), np.random.default_rng(random_seed)
-    case, engine, parameters = filter._prepare(ssm, y, read_inputs(inputs), at, limit)
+    case = filter._case(ssm, Sample.read(ssm, y, inputs), at, limit)
+    if case.data.units is not None:
+        raise ModelError("A history is one unit's. Decompose it with that unit's own model.")
     data, dynamics = case.data, Dynamics(ssm, case.model, at, limit, case.data.inputs)
     sources, members = _sources(case.model.shocks, groups or {})
     sources += ["initial"] + ["inputs"] * dynamics.reads_data
     sources += [] if dynamics.is_linear else ["interaction"]
     loadings = dynamics.forms.loadings(at, limit) if dynamics.forms else None
     mean = np.zeros((len(data.rows), len(dynamics.shown), len(sources)))
-    for draw, vector in enumerate(track(parameters, "Smoothing")):
-        with explained(case, vector):
-            smoothed = engine.smoothed_mean(vector, data.rows, rng)
+    for draw in case.draws("Smoothing"):
+        with case.explained(draw):
+            smoothed = case.engine.smoothed_mean(case.parameters[draw], case.rows[draw], rng)
+        blocks = np.split(case.rows[draw][:, 2 * len(data.series) :].T, [2 * len(data.series)])
         if loadings is None:
-            shocks = _implied_shocks(dynamics, draw, data, smoothed)[..., None] * members
+            shocks = _implied_shocks(dynamics, draw, blocks, smoothed)[..., None] * members
         else:
             own_units = smoothed[:, -len(members) :, None] * members
             shocks = np.linalg.pinv(loadings[draw]) @ own_units
-        mean += _parts(dynamics, draw, data, smoothed, shocks) / len(parameters)
+        mean += _parts(dynamics, draw, blocks, smoothed, shocks) / len(case.parameters)
     axes = {"time": data.y.index.rename("time"), "source": sources}
     result = dynamics.labelled(np.swapaxes(mean, 1, 2), "contribution", **axes)
     steady_state = dynamics.steady_states.mean(axis=0)[dynamics.shown]
@@ -106,22 +108,17 @@ def _sources(shocks: tuple[str, ...], groups: Mapping[str, Any]) -> tuple[list[s
     return list(listed), np.array([[1.0 * (s in own) for own in listed.values()] for s in shocks])
 
 
-def _blocks(data: Data) -> tuple[Floats, Floats]:
-    """Each period's row of data as a column, in the blocks that a transition takes."""
-    k = len(data.series)
-    return data.rows[:, 2 * k : 4 * k].T, data.rows[:, 4 * k :].T
-
-
-def _implied_shocks(dynamics: Dynamics, draw: int, data: Data, smoothed: Floats) -> Floats:
+def _implied_shocks(dynamics: Dynamics, draw: int, blocks: Any, smoothed: Floats) -> Floats:
     """The smallest shocks, (periods, shocks), that lead from each smoothed state to the next.
 
     In a linear Gaussian model they are the shocks' smoothed means. The first state has none.
+    `blocks` are those of each period's row, as columns.
     """
     parameters, shocks = (
         dynamics.parameters[[draw]],
         np.zeros((len(smoothed), len(dynamics.model.shocks))),
     )
-    row, before = [block[:, 1:] for block in _blocks(data)], smoothed[:-1].T
+    row, before = [block[:, 1:] for block in blocks], smoothed[:-1].T
     for _ in range(len(before.T) and (1 if dynamics.is_linear else _GAUSS_NEWTON_STEPS)):
         reached = simulator(dynamics.model).transition(parameters, *row, before, shocks[1:].T).T
         impact = dynamics.slopes(parameters, row, before, shocks[1:].T)[1]
@@ -132,13 +129,13 @@ def _implied_shocks(dynamics: Dynamics, draw: int, data: Data, smoothed: Floats)
     return shocks
 
 
-def _parts(dynamics: Dynamics, draw: int, data: Data, smoothed: Floats, shocks: Floats) -> Floats:
+def _parts(dynamics: Dynamics, draw: int, blocks: Any, smoothed: Floats, shocks: Floats) -> Floats:
     """(periods, states, sources), from each group's shocks, (periods, shocks, groups).
 
     The paths are one for each group, one from the smoothed start, and a baseline.
     """
     step, steady = dynamics.stepper(draw), dynamics.steady_states[draw][:, None]
-    seen, inputs = _blocks(data)
+    seen, inputs = blocks
     shocks = np.pad(shocks, ((0, 0), (0, 0), (0, 2)))
     paths = np.empty((len(smoothed), len(steady), shocks.shape[-1]))
     paths[0] = steady

@@ -21,7 +21,6 @@ from pymc_nlfilter.inference.display import Printable, Report
 from pymc_nlfilter.inference.optimisation.objective import Objective
 from pymc_nlfilter.inference.space import Space
 from pymc_nlfilter.progress import track
-from pymc_nlfilter.statespace.data.rows import lay_out
 from pymc_nlfilter.statespace.parameters import values_by_name
 from pymc_nlfilter.statespace.single_path import single_path
 
@@ -114,6 +113,8 @@ def identification(
     if not np.isfinite(objective(position).value):
         cause = why_impossible(model, space.point(position))
         raise ModelError(f"The likelihood is -inf at this point. {cause} Choose another with at=.")
+    if any(node.op.model.row.varies for node in objective.nodes):
+        raise ModelError("identification needs data that do not depend on the model's variables.")
     if objective.gradient_beside_filters(position).any():
         warn("identification counts the filters' terms, and not the rest of this likelihood.")
     count = max(draws, _DRAWS_PER_PARAMETER * len(position))
@@ -150,11 +151,14 @@ def _scores(
     op: FilterOp, parameters: Floats, rows: Floats, weights: Floats, count: int, rng: Any
 ) -> Floats:
     """The gradient in the filter's own parameters, for each of `count` simulated data sets."""
-    is_seen, inputs = op.model.row.seen_in(rows), op.model.row.u_in(rows)
+    row, count_of_units = op.model.row, 1 if op.data.units is None else len(op.data.units)
+    is_seen, inputs = (
+        np.hstack(np.split(part(rows), count_of_units)) for part in (row.seen_in, row.u_in)
+    )
     scores = []
     for _ in track(range(count), "Simulating"):
         y = single_path(op.model)(rng, parameters, inputs)
-        simulated = lay_out(np.where(is_seen, y, np.nan), inputs)
+        simulated = op.data.laid_out(np.where(is_seen, y, np.nan), inputs)
         terms, workspace = op.function.value(parameters, simulated)
         if np.isfinite(terms).all() and np.isfinite(y).all():
             scores.append(op.function.gradient(parameters, simulated, workspace, weights))

@@ -1,143 +1,42 @@
 """`Filter`: the methods that all filters share."""
 
-import abc
-import dataclasses
-import importlib
-import pkgutil
-from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_nlfilter.array_types import Floats
-from pymc_nlfilter.errors import ApproximationWarning, UnsupportedModelError, require_count, warn
-from pymc_nlfilter.filters.blindness import blind_states
-from pymc_nlfilter.filters.diagnosis import Diagnosis, check_start
-from pymc_nlfilter.filters.engine import Engine
-from pymc_nlfilter.filters.op import FilterOp
-from pymc_nlfilter.filters.results import estimates as results
-from pymc_nlfilter.filters.results import forecasts, scenarios
-from pymc_nlfilter.memory import shortage
+from pymc_nlfilter.errors import require_count
+from pymc_nlfilter.filters.diagnosis import check_start
+from pymc_nlfilter.filters.method import Method, able_filters
+from pymc_nlfilter.filters.op import terms_of
+from pymc_nlfilter.filters.results import estimates, forecasts, resuming, risk, scenarios
+from pymc_nlfilter.filters.results.cases import Case, joined
+from pymc_nlfilter.filters.results.samples import Sample
 from pymc_nlfilter.statespace.data.changing import rows_tensor
-from pymc_nlfilter.statespace.data.observations import Data, read_inputs
-from pymc_nlfilter.statespace.diffuse import DiffuseStart
-from pymc_nlfilter.statespace.model import Model, bind
+from pymc_nlfilter.statespace.data.requirements import Requirements
+from pymc_nlfilter.statespace.model import Model
 from pymc_nlfilter.statespace.parameters import parameter_values, parameter_vector, posterior_limit
-from pymc_nlfilter.statespace.traced import TracedModel
-from pymc_nlfilter.tracing.expression import Exprs
+
+__all__ = ["Filter", "able_filters"]
 
 
-class Filter(abc.ABC):
-    """A subclass is a frozen dataclass of settings, which all have defaults.
+class Filter(Method):
+    """A `Method` with the five calls that users know."""
 
-    It says which models it refuses, and builds an `Engine` for the others.
-    """
-
-    # Whether the likelihood is one joint term instead of one term a period.
-    _is_joint: ClassVar[bool] = False
-    # Whether each term is a normal density of the prediction error, whatever the model.
-    _predicts_normal_errors: ClassVar[bool] = False
-
-    @abc.abstractmethod
-    def _refusal(self, model: TracedModel) -> str | None:
-        """Why the model is beyond this filter, as the end of a sentence; None if it is not."""
-
-    @abc.abstractmethod
-    def _build(self, model: TracedModel) -> Engine: ...
-
-    def _takes_diffuse_start(self, model: TracedModel) -> bool:
-        return False
-
-    def _why_not(self, model: TracedModel) -> str | None:
-        """`_refusal`, and what follows from what the filter declares."""
-        if model.offers(DiffuseStart) and not self._takes_diffuse_start(model):
-            return (
-                "its start is diffuse, which only the Gaussian filters take, on a linear model. "
-                "Give initial= a distribution"
-            )
-        return self._refusal(model)
-
-    def _is_exact(self, model: TracedModel) -> bool:
-        """Whether the likelihood of a model that it takes is exact, and so needs no check."""
-        return False
-
-    def _update_reads(self, model: TracedModel) -> Exprs | None:
-        """For a filter that carries moments, the expressions through which the data reach them.
-
-        None if it carries the states' whole distribution, and so is blind to nothing.
-        """
-        return None
-
-    def _blind_states(self, model: TracedModel) -> list[str]:
-        reads = self._update_reads(model)
-        return (
-            [] if reads is None else model.once((self, "blind"), lambda m: blind_states(m, reads))
-        )
-
-    def _advise(self, model: TracedModel) -> None:
-        """Warn if this filter, though it can run, is a poor choice for the model."""
-        if blind := self._blind_states(model):
-            seeing = [type(f).__name__ for f in able_filters(model) if not f._blind_states(model)]
-            warn(
-                f"{self} is blind to {', '.join(blind)}, of which the data tell only through a "
-                "variance. It follows means and covariances, so it will stay at the prior there. "
-                f"Filters that do learn: {', '.join(seeing) or 'none'}.",
-                ApproximationWarning,
-            )
-
-    def _engine(self, model: TracedModel) -> Engine:
-        return model.once(self, self._build_or_refuse)
-
-    def _build_or_refuse(self, model: TracedModel) -> Engine:
-        if reason := self._why_not(model):
-            able = ", ".join(type(filter).__name__ for filter in able_filters(model)) or "none"
-            raise UnsupportedModelError(
-                f"{self} cannot handle this model: {reason}. Filters that can: {able}."
-            )
-        return self._build(model)
-
-    def _bind(
-        self, ssm: Model, y: Any, inputs: Any, *, for_results: bool = False
-    ) -> tuple[TracedModel, Data, Engine]:
-        model, data = bind(ssm, y, inputs)
-        if for_results and model.for_results:
-            model, data = bind(model.for_results, y, inputs)
-        engine = self._engine(model)
-        self._require_room(len(data.rows), engine.bytes_for(len(data.rows), for_results))
-        self._advise(model)
-        return model, data, engine
-
-    def _require_room(self, periods: int, needed: int, remedy: str = "") -> None:
-        if lack := shortage(needed):
-            raise UnsupportedModelError(
-                f"For {periods:,} periods of this model, {self} would need {lack}. Use "
-                f"{remedy}a shorter sample, fewer states, or smaller settings of the filter."
-            )
-
-    def _prepare(
-        self, ssm: Model, y: Any, inputs: Any, at: Any, limit: int
-    ) -> tuple[Diagnosis, Engine, Floats]:
-        """What `filter`, `smooth` and `forecast` start from. The last is (draws, parameters)."""
-        model, data, engine = self._bind(ssm, y, inputs, for_results=True)
+    def _case(self, ssm: Model, sample: Sample, at: Any, limit: int) -> Case:
+        """What `filter`, `smooth` and `forecast` start from."""
+        model, data, engine = self._bind(ssm, sample.y, sample.past_inputs, for_results=True)
         parameters = parameter_values(model.leaves, at, limit)
-        return Diagnosis(str(self), model, data, at, limit), engine, parameters
+        rows, future = sample.by_draw(data, at, limit, len(parameters))
+        if data.units is None and not model.row.varies:
+            self._advise_at(model, data, parameters[0])
+        arrays: dict[str, Any] = {"parameters": parameters, "rows": rows, "future": future}
+        return Case(str(self), model, data, at, limit, engine=engine, **arrays)
 
-    def _require_results(self, case: Diagnosis, engine: Engine, doubles: int, remedy: str) -> None:
+    def _require_results(self, case: Case, doubles: int, remedy: str = "") -> None:
         periods = len(case.data.rows)
-        self._require_room(periods, engine.bytes_for(periods, True) + 8 * doubles, remedy)
-
-    def _terms(self, model: TracedModel, data: Data, parameters: Any, rows: Any) -> Variable:
-        """The likelihood, given the two inputs of its Op."""
-        terms = FilterOp(self, model, data)(parameters, rows)[0]
-        return terms.sum(keepdims=True) if self._is_joint else terms
-
-    def __str__(self) -> str:
-        """The shortest call that makes this filter."""
-        fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        changed = [f.name for f in fields if getattr(self, f.name) != f.default]
-        return f"{type(self).__name__}({', '.join(f'{n}={getattr(self, n)!r}' for n in changed)})"
+        self._require_room(periods, case.engine.bytes_for(periods, True) + 8 * doubles, remedy)
 
     def loglik(self, ssm: Model, y: Any, *, inputs: Any = None) -> Variable:
         """The log-likelihood as a tensor, for `pm.Potential`.
@@ -145,22 +44,24 @@ class Filter(abc.ABC):
         Args:
             ssm: The model.
             y: The data, (periods,) or (periods, series): an array, Series, DataFrame, DataArray,
-                dict of columns or `pm.Data`. NaN is missing.
+                dict of columns or `pm.Data`. NaN is missing. Like `inputs`, it may also be an
+                expression of the PyMC model's variables, which the gradient then reaches.
             inputs: The model's `u`, (periods, inputs). None by default.
 
         Returns:
             log p(y[t] given the past), (periods,). It is 0 where nothing is observed, and -inf
-            from the period on in which the parameters prove impossible.
+            from the period on in which the parameters prove impossible. A panel's is
+            (periods, units).
 
         Examples:
             >>> with pm.Model():
             ...     ssm = nlf.models.stochastic_volatility(pm.Normal("mu"), 0.95, 0.2)
             ...     term = pm.Potential("y", nlf.MixtureGaussian().loglik(ssm, [0.3, -1.2, 0.8]))
         """
-        model, data, engine = self._bind(ssm, y, read_inputs(inputs))
-        check_start(str(self), engine, model, data)
+        model, data, engine = self._bind(ssm, y, inputs)
         rows = rows_tensor(data, model, y, inputs)
-        return self._terms(model, data, parameter_vector(model.leaves), rows)
+        check_start(str(self), engine, model, data, rows)
+        return terms_of(self, model, data, parameter_vector(model.leaves), rows)
 
     def observe(
         self, name: str, ssm: Model, y: Any, *, inputs: Any = None, dims: Any = None
@@ -199,6 +100,8 @@ class Filter(abc.ABC):
         y: Any,
         at: Any = None,
         *,
+        levels: Any = (),
+        resume: xr.Dataset | None = None,
         inputs: Any = None,
         posterior_draws: int | None = 500,
         random_seed: Any = None,
@@ -210,6 +113,10 @@ class Filter(abc.ABC):
             y: The data, as for `loglik`.
             at: The parameters: a dict by variable name, a `Fit`, a row of `fit_many`, or the result
                 of `pm.sample`, over which results are mixed. None, the default, if all are numbers.
+            levels: Probabilities, such as [0.01, 0.05], at which to give predictive quantiles and
+                expected shortfalls. None by default.
+            resume: An earlier result of this method, at the same parameters, to go on from. `y`
+                and `inputs` then hold only the new rows. None by default.
             inputs: The model's `u`, (periods, inputs). None by default.
             posterior_draws: A posterior is thinned evenly to this many draws, 500 by default;
                 None keeps all.
@@ -221,17 +128,23 @@ class Filter(abc.ABC):
             the period's data as `predicted_state_*`; `predicted_observed_mean` and `_cov`;
             `residual`, each series' prediction error over its standard deviation; and `loglik`.
             Density filters add `quantile_residual`, which is standard normal under the model.
-            If the filter fails, a warning and `attrs["failed_at"]` name the period.
+            `levels` add `predicted_quantile` and `predicted_shortfall`, (time, level,
+            observed_state). If the filter fails, a warning and `attrs["failed_at"]` name the
+            period.
 
         Examples:
             >>> ssm = nlf.models.stochastic_volatility(0, 0.95, 0.2)
             >>> nlf.MixtureGaussian().filter(ssm, [0.3, -1.2, 0.8])["state_mean"].dims
             ('time', 'state')
         """
-        limit = posterior_limit(posterior_draws)
-        case, engine, parameters = self._prepare(ssm, y, read_inputs(inputs), at, limit)
-        self._require_results(case, engine, results.doubles_filtered(case, len(parameters)), "")
-        return results.filtered(case, engine, parameters, np.random.default_rng(random_seed))
+        levels, rng = risk.read_levels(levels), np.random.default_rng(random_seed)
+        sample = Sample.read(ssm, y, inputs, resume)
+        case = self._case(ssm, sample, at, posterior_limit(posterior_draws))
+        self._require_results(case, estimates.doubles_filtered(case))
+        parts, lasts = zip(*(estimates.filtered(own, levels, rng) for own in sample.units(case)))
+        result = joined(case, list(parts))
+        resuming.store(result, case, list(lasts), sample.stored)
+        return result
 
     def smooth(
         self,
@@ -266,11 +179,10 @@ class Filter(abc.ABC):
             (10, 3, 1)
         """
         require_count("draws", draws, 0)
-        limit = posterior_limit(posterior_draws)
-        case, engine, parameters = self._prepare(ssm, y, read_inputs(inputs), at, limit)
-        doubles = results.doubles_smoothed(case, len(parameters), draws)
-        self._require_results(case, engine, doubles, "fewer draws=, " if draws else "")
-        return results.smoothed(case, engine, parameters, draws, np.random.default_rng(random_seed))
+        case = self._case(ssm, Sample.read(ssm, y, inputs), at, posterior_limit(posterior_draws))
+        remedy, rng = "fewer draws=, " if draws else "", np.random.default_rng(random_seed)
+        self._require_results(case, estimates.doubles_smoothed(case, draws), remedy)
+        return joined(case, [estimates.smoothed(own, draws, rng) for own in case.by_unit()])
 
     def forecast(
         self,
@@ -282,6 +194,10 @@ class Filter(abc.ABC):
         draws: int = 1000,
         conditions: Any = None,
         using: Any = None,
+        levels: Any = (),
+        moments: bool = False,
+        cumulative: bool = False,
+        resume: xr.Dataset | None = None,
         inputs: Any = None,
         posterior_draws: int | None = 500,
         random_seed: Any = None,
@@ -299,6 +215,15 @@ class Filter(abc.ABC):
                 each series or state that is pinned; NaN is free. None by default.
             using: The names of the only shocks that adjust to meet the conditions, as surprises.
                 By default the paths are drawn from the distribution given the conditions.
+            levels: Probabilities at which to add quantiles and shortfalls, as for `filter`, with
+                their errors `*_se`, which are 0 where the filter gives them without simulation.
+                None by default.
+            moments: Whether to add `predicted_state_*` and `predicted_observed_*`, as for `filter`.
+                False by default.
+            cumulative: Whether `observed`, and what describes it, are sums up to each period, as
+                for a ten-day loss. False by default.
+            resume: A result of `filter` to go on from. `y` then holds only the rows after it, and
+                is None if there are none. None by default.
             inputs: The model's `u`, for the sample and then the future. None by default.
             posterior_draws: A posterior is thinned evenly to this many draws, 500 by default;
                 None keeps all.
@@ -314,27 +239,20 @@ class Filter(abc.ABC):
             array([3, 4])
         """
         require_count("draws", draws)
-        horizon = forecasts.plan(ssm, y, periods, read_inputs(inputs))
-        limit = posterior_limit(posterior_draws, draws)
-        case, engine, parameters = self._prepare(ssm, y, horizon.past_inputs, at, limit)
-        doubles = draws * len(horizon.index) * (len(case.model.states) + len(case.model.observed))
-        self._require_results(case, engine, doubles, "fewer draws= or periods ahead, ")
-        rng = np.random.default_rng(random_seed)
+        request = forecasts.Request(risk.read_levels(levels), moments, cumulative)
+        sample, rng = (
+            Sample.read(ssm, y, inputs, resume, periods),
+            np.random.default_rng(random_seed),
+        )
+        case = self._case(ssm, sample, at, posterior_limit(posterior_draws, draws))
+        future, units = sample.future, sample.units(case)
+        doubles = draws * len(future) * (len(case.model.states) + len(case.model.observed))
+        self._require_results(case, len(units) * doubles, "fewer draws= or periods ahead, ")
+        if not sample.is_empty:
+            Requirements.of(case.model).check_gaps(case.data.y)
         if conditions is None and using is None:
-            return forecasts.draw(case, engine, horizon, parameters, draws, rng)
-        scenario = scenarios.read(ssm, case, horizon, conditions, using)
-        return scenarios.draw(case, engine, horizon, scenario, parameters, draws, rng)
-
-
-def able_filters(model: TracedModel) -> list[Filter]:
-    """The package's filters that handle a model at their default settings, in order of name."""
-    for module in pkgutil.walk_packages([str(Path(__file__).parent)], f"{__package__}."):
-        importlib.import_module(module.name)
-    found, classes = {}, Filter.__subclasses__()
-    while classes:
-        kind: Any = classes.pop()
-        classes.extend(kind.__subclasses__())
-        is_ours = kind.__module__.startswith(str(__package__)) and not kind.__abstractmethods__
-        if is_ours and not kind()._why_not(model):
-            found[kind.__name__] = kind()
-    return [found[name] for name in sorted(found)]
+            parts = [(own, future, forecasts.free_paths(own, draws, rng)) for own in units]
+            return joined(case, [forecasts.result(*part, request) for part in parts])
+        scenario = scenarios.read(ssm, case, future, conditions, using)
+        paths, means = scenarios.steered_paths(units[0], future, scenario, draws, rng)
+        return forecasts.result(units[0], future, paths, request, means)

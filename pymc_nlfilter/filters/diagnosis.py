@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pymc as pm
 import pytensor
 from pymc.initial_point import make_initial_point_expression
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_nlfilter.array_types import Floats
@@ -18,6 +18,7 @@ from pymc_nlfilter.filters.op import FilterOp
 from pymc_nlfilter.ops.tape import TapeOp
 from pymc_nlfilter.statespace.data.observations import Data
 from pymc_nlfilter.statespace.data.times import label
+from pymc_nlfilter.statespace.data.units import Units
 from pymc_nlfilter.statespace.initial import UNDEFINED_START
 from pymc_nlfilter.statespace.parameters import missing_values, parameter_values
 from pymc_nlfilter.statespace.traced import TracedModel
@@ -50,17 +51,29 @@ class Diagnosis:
         cause = "" if is_solved else why_unsolved(self.model.leaves, self.at, self.limit)
         return cause or _impossible(self.model, parameters, self.data.rows[period])
 
+    def of_unit(self, unit: int) -> Self:
+        assert self.data.units is not None
+        name = f"{self.name}, in unit {self.data.units.tolist()[unit]!r},"
+        one = replace(self.model.capability(Units).one, leaves=self.model.leaves)
+        return replace(self, name=name, model=one, data=self.data.of_unit(unit))
+
     def message(self, period: int, parameters: Floats, draws: str = "") -> str:
+        if self.data.units is not None:
+            unit, period = divmod(period, len(self.data.y.index))
+            own = np.split(parameters, len(self.data.units))[unit]
+            return self.of_unit(unit).message(period, own, draws)
         return (
             f"{self.name} failed at {label(self.data.y.index[period])}{draws}: the log-likelihood "
             f"is -inf there. {self.cause(period, parameters) or _UNKNOWN}"
         )
 
-    def of_likelihood(self, engine: Engine, rows: Floats) -> str:
+    def of_likelihood(self, engine: Engine, rows: Variable) -> str:
         """The `message` for the likelihood at the point `at`; "" if it is finite."""
         with np.errstate(all="ignore"):
             (parameters,) = parameter_values(self.model.leaves, self.at)
-        period = first_failure(engine.likelihood.value(parameters, rows)[0])
+            values = rows.data if isinstance(rows, Constant) else parameter_values([rows], self.at)
+        values = values.reshape(-1, len(self.model.row.symbols))
+        period = first_failure(engine.likelihood.value(parameters, values)[0])
         if period is None:
             return ""
         # `pm.set_data` may have made the sample longer than the one whose labels are known.
@@ -82,25 +95,27 @@ def why_impossible(model: pm.Model, point: Mapping[str, Any]) -> str:
         if isinstance(op := node.op, FilterOp):
             parameters, rows = node.inputs
             case = Diagnosis(str(op.filter), replace(op.model, leaves=(parameters,)), op.data, at)
-            rows = pytensor.function([], rows, mode=PLAIN_MODE)()
             if message := case.of_likelihood(op.filter._engine(op.model), rows):
                 return message
     return ""
 
 
-def check_start(name: str, engine: Engine, model: TracedModel, data: Data) -> None:
+def check_start(name: str, engine: Engine, model: TracedModel, data: Data, rows: Variable) -> None:
     """Warn if the enclosing PyMC model starts where the likelihood is -inf.
 
     `pm.sample` will then fail, and can say only that it did.
     """
-    context, reached = pm.Model.get_context(error_if_none=False), set(ancestors(model.leaves))
+    context, reached = (
+        pm.Model.get_context(error_if_none=False),
+        set(ancestors([*model.leaves, rows])),
+    )
     free = [rv for rv in context.free_RVs if rv in reached] if context else []
     names = [rv.name for rv in free]
     is_quick = engine.cost(len(data.rows)) < _LONGEST_TRIAL_SECONDS
-    if not free or not is_quick or missing_values(model.leaves, names):
+    if not free or not is_quick or missing_values([*model.leaves, rows], names):
         return
     at = dict(zip(names, _initial_values(context, free)))
-    if message := Diagnosis(name, model, data, at).of_likelihood(engine, data.rows):
+    if message := Diagnosis(name, model, data, at).of_likelihood(engine, rows):
         warn(
             f"At the PyMC model's initial point, from which fits and samplers start, {message} "
             "Give the variables a possible start with initval=."

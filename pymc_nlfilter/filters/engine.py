@@ -100,6 +100,10 @@ class Engine(abc.ABC):
         """
         return 1e-6 * periods
 
+    def of_one_unit(self) -> "Engine":
+        """Itself, unless it is a panel's."""
+        return self
+
     def shortfall(self, parameters: Floats, rows: Floats) -> str | None:
         """Why a filter that is meant to be exact is not so here, as the end of a sentence."""
         return None

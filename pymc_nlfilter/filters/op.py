@@ -1,23 +1,34 @@
 """A filter's likelihood as a PyTensor Op."""
 
-from typing import TYPE_CHECKING
+from typing import Any
+
+from pytensor.graph.basic import Variable
 
 from pymc_nlfilter.compiler.compiled import CompiledFunction
+from pymc_nlfilter.filters.method import Method
 from pymc_nlfilter.ops.compiled import ValueOp
 from pymc_nlfilter.statespace.data.observations import Data
 from pymc_nlfilter.statespace.traced import TracedModel
-
-if TYPE_CHECKING:
-    from pymc_nlfilter.filters.base import Filter
 
 
 class FilterOp(ValueOp):
     """(parameters, rows) -> (terms, workspace). `data` are those the term was built with."""
 
-    def __init__(self, filter: "Filter", model: TracedModel, data: Data) -> None:
-        self.filter, self.model, self.data = filter, model.detached, data
+    def __init__(self, filter: Method, model: TracedModel, data: Data) -> None:
+        self.filter: Any = filter
+        self.model, self.data, self.rows_vary = model.detached, data, model.row.varies
         super().__init__(str(filter))
 
     @property
     def function(self) -> CompiledFunction:
         return self.filter._engine(self.model).likelihood
+
+
+def terms_of(
+    filter: Method, model: TracedModel, data: Data, parameters: Any, rows: Any
+) -> Variable:
+    """The likelihood, given the two inputs of its Op."""
+    terms = FilterOp(filter, model, data)(parameters, rows)[0]
+    if data.units is not None:
+        terms = terms.reshape((len(data.units), -1)).T
+    return terms.sum(axis=0, keepdims=True) if filter._is_joint else terms

@@ -78,7 +78,7 @@ def _leverage_next(
     mu: Any, phi: Any, sigma: Any, rho: Any, nu: Any, skew: Any, mean: Any, initial: Any
 ) -> StateSpace:
     def transition(x: Any, w: Any, y_prev: Any, seen_prev: Any, u_prev: Any = None) -> Any:
-        return_shock = seen_prev * (y_prev - _at(mean, u_prev)) * pt.exp(-x / 2)
+        return_shock = pt.switch(seen_prev, (y_prev - _at(mean, u_prev)) * pt.exp(-x / 2), 0)
         own_share = pt.switch(seen_prev, pt.sqrt(1 - rho**2), 1)
         return mu + phi * (x - mu) + sigma * rho * return_shock + sigma * own_share * w
 

@@ -1,7 +1,7 @@
 """What all the pictures share: panels, bands, axes of time and the choice of what to show."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -121,3 +121,22 @@ def colours(count: int) -> list[Any]:
     if count > 20:
         return list(maps["turbo"](np.linspace(0.03, 0.97, count)))
     return [maps["tab20"](2 * (i % 10) + i // 10) for i in range(count)]
+
+
+def by_unit(
+    result: xr.Dataset,
+    units: Any,
+    shape: tuple[int, int],
+    size: tuple[float, float],
+    axes: Any,
+    draw: Callable[[xr.Dataset, Any], Any],
+) -> Any:
+    """`draw(one unit's result, its axes)` for each unit of a panel, one below the other."""
+    known = [str(unit) for unit in result["unit"].values]
+    names = select(None if units is None else [*map(str, np.atleast_1d(units))], known, "units")
+    figure, grid = make_panels(len(names) * shape[0], shape[1], size, axes, share=shape[1] == 1)
+    for name, own in zip(names, np.split(grid, len(names))):
+        draw(result.isel(unit=known.index(name)), own)
+        for ax in own[:, 0]:
+            ax.set_ylabel(f"{name}: {ax.get_ylabel()}")
+    return figure

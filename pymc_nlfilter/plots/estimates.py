@@ -1,5 +1,6 @@
 """Pictures of the filters' results: states, forecasts and residuals."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from pymc_nlfilter.errors import require_count
 from pymc_nlfilter.plots.drawing import (
     axis_times,
     band_levels,
+    by_unit,
     fan,
     make_panels,
     name_bands,
@@ -20,6 +22,7 @@ from pymc_nlfilter.plots.drawing import (
     select,
 )
 from pymc_nlfilter.statespace.data.observations import read
+from pymc_nlfilter.statespace.data.units import arrange_y, one_unit
 
 
 def states(
@@ -28,6 +31,7 @@ def states(
     states: Any = None,
     probabilities: Any = 0.9,
     transform: Callable[[Floats], Floats] | None = None,
+    units: Any = None,
     axes: Any = None,
 ) -> Any:
     """Each state's mean over time, with normal bands from its variance.
@@ -38,6 +42,7 @@ def states(
         probabilities: What each band covers: a number or several, 0.9 by default.
         transform: A monotonic function to apply to the line and the bands, such as
             `lambda h: np.exp(h / 2)` for volatility. None by default.
+        units: The units to show, if the result is a panel's. By default all.
         axes: Matplotlib axes to draw on, one for each state. By default a new figure.
 
     Examples:
@@ -47,6 +52,12 @@ def states(
         'h'
     """
     require(result, "state_cov", "filter or smooth")
+    if "unit" in result.dims:
+        options = {"states": states, "probabilities": probabilities, "transform": transform}
+        shape = len(select(states, result["state"].values, "states")), 1
+        return by_unit(
+            result, units, shape, (9, 2.6), axes, lambda own, ax: _states(own, axes=ax, **options)
+        )
     names, levels = select(states, result["state"].values, "states"), band_levels(probabilities)
     figure, panels = make_panels(len(names), 1, (9, 2.6), axes)
     time, transform = axis_times(result.get_index("time")), transform or np.asarray
@@ -62,6 +73,10 @@ def states(
     return figure
 
 
+# Within `states`, that name is an argument's.
+_states = states
+
+
 def forecast(
     result: xr.Dataset,
     y: Any = None,
@@ -71,6 +86,7 @@ def forecast(
     probabilities: Any = (0.5, 0.8, 0.95),
     history: int | None = None,
     baseline: xr.Dataset | None = None,
+    units: Any = None,
     axes: Any = None,
 ) -> Any:
     """A fan of the forecast's quantiles around its median, for each series.
@@ -84,6 +100,7 @@ def forecast(
         history: How many periods of `y` to show. By default four times the horizon.
         baseline: Another forecast to draw behind it in grey, such as the unconditional one behind a
             conditional one. None by default.
+        units: The units to show, if the result is a panel's. By default all.
         axes: Matplotlib axes to draw on, one for each panel. By default a new figure.
 
     Examples:
@@ -95,6 +112,17 @@ def forecast(
     series, future = result["observed_state"].values.tolist(), result.get_index("time")
     shown = select(observed, series, "observed") if states is None or observed is not None else []
     hidden = [] if states is None else select(states, result["state"].values, "states")
+    if "unit" in result.dims:
+        table = None if y is None else arrange_y(read(y, "y", by_unit=True), series)
+
+        def draw_unit(own: xr.Dataset, ax: Any) -> None:
+            place = result.get_index("unit").get_loc(own["unit"].item())
+            behind = None if baseline is None else baseline.isel(unit=place)
+            options = {"probabilities": probabilities, "history": history, "baseline": behind}
+            past = table and one_unit(table, place)
+            forecast(own, past, observed=shown or None, states=states, axes=ax, **options)
+
+        return by_unit(result, units, (len(shown + hidden), 1), (9, 2.6), axes, draw_unit)
     levels = band_levels(probabilities)
     past = None if y is None else _history(y, series, future, history)
     figure, panels = make_panels(len(shown + hidden), 1, (9, 2.6), axes)
@@ -123,7 +151,9 @@ def forecast(
     return figure
 
 
-def residuals(result: xr.Dataset, *, observed: Any = None, lags: int = 20, axes: Any = None) -> Any:
+def residuals(
+    result: xr.Dataset, *, observed: Any = None, lags: int = 20, units: Any = None, axes: Any = None
+) -> Any:
     """For each series: a normal QQ plot, and autocorrelations of the residuals and their squares.
 
     It uses `quantile_residual` where the filter gives it, and `residual` otherwise. The shaded
@@ -133,6 +163,7 @@ def residuals(result: xr.Dataset, *, observed: Any = None, lags: int = 20, axes:
         result: From `filter`.
         observed: The names of the series to show. By default all.
         lags: The number of autocorrelations, 20 by default.
+        units: The units to show, if the result is a panel's. By default all.
         axes: Matplotlib axes to draw on, (series, 3). By default a new figure.
 
     Examples:
@@ -145,6 +176,11 @@ def residuals(result: xr.Dataset, *, observed: Any = None, lags: int = 20, axes:
     require_count("lags", lags)
     kind = "quantile_residual" if "quantile_residual" in result else "residual"
     names = select(observed, result["observed_state"].values, "observed")
+    if "unit" in result.dims:
+        draw = functools.partial(residuals, observed=observed, lags=lags)
+        return by_unit(
+            result, units, (len(names), 3), (3.3, 2.8), axes, lambda own, ax: draw(own, axes=ax)
+        )
     columns = [result[kind].sel(observed_state=name).values for name in names]
     if short := [name for name, values in zip(names, columns) if np.isfinite(values).sum() < 3]:
         raise ValueError(

@@ -12,6 +12,7 @@ from pymc_nlfilter.errors import DataError, ModelError, require_count
 from pymc_nlfilter.memory import shortage
 from pymc_nlfilter.statespace.closed_forms import ClosedForms
 from pymc_nlfilter.statespace.data import observations
+from pymc_nlfilter.statespace.data.containers import UNIT_LEVEL
 from pymc_nlfilter.statespace.data.rows import Row, with_previous
 from pymc_nlfilter.statespace.data.tables import Table
 from pymc_nlfilter.statespace.distribution import Distribution
@@ -93,6 +94,16 @@ class Model:
             **fields,
         )
 
+    def _read(self, y: Any, inputs: Table | None) -> tuple[Table, Table | None]:
+        if inputs and inputs.header is not None and inputs.header.names[0] == UNIT_LEVEL:
+            raise DataError("inputs must be (periods,) or (periods, inputs), except for a Panel.")
+        names = self._observed if self._observed_is_named else None
+        return observations.read(y, "y", names, may_vary=True), inputs
+
+    def _traced_for(self, y: Table, inputs: Table | None) -> TracedModel:
+        model = self._traced(min(y.values.shape), inputs.values.shape[1] if inputs else 0)
+        return model.with_varying_rows if y.varies or (inputs and inputs.varies) else model
+
     def _traced(self, n_observed: int | None, n_inputs: int) -> TracedModel:
         """The traced model, given a guess at the number of series."""
         if self._takes_inputs != bool(n_inputs):
@@ -158,16 +169,31 @@ class Model:
         require_count("draws", draws)
         table = observations.read_inputs(inputs)
         model = self._traced(None, table.values.shape[1] if table else 0)
-        require_first_state(model)
-        u = observations.align(table, pd.RangeIndex(periods), by_label=False)
         w = None if shocks is None else _read_shocks(shocks, model, draws, periods)
+        parameters, rng = (
+            parameter_values(model.leaves, at, draws),
+            np.random.default_rng(random_seed),
+        )
+        return self._simulated(model, parameters, periods, draws, w, table, rng)
+
+    def _simulated(
+        self,
+        model: TracedModel,
+        parameters: Floats,
+        periods: int,
+        draws: int,
+        shocks: Floats | None,
+        inputs: Table | None,
+        rng: np.random.Generator,
+    ) -> xr.Dataset:
+        require_first_state(model)
+        u = observations.align(inputs, pd.RangeIndex(periods), by_label=False)
         if lack := shortage(8 * draws * periods * (len(model.states) + len(model.observed))):
             raise ModelError(f"{draws:,} paths of {periods:,} periods need {lack}. Draw fewer.")
-        rng = np.random.default_rng(random_seed)
-        parameters = spread(parameter_values(model.leaves, at, draws), draws)
-        first = simulator(model).first_states(rng, parameters, draws)
-        paths = simulator(model).run(rng, parameters, first, with_previous(u)[..., None], shocks=w)
-        index = table.index if table else pd.RangeIndex(periods)
+        parameters, steps = spread(parameters, draws), simulator(model)
+        first = steps.first_states(rng, parameters, draws)
+        paths = steps.run(rng, parameters, first, with_previous(u)[..., None], shocks=shocks)
+        index = inputs.index if inputs else pd.RangeIndex(periods)
         return labelled_paths(paths, index, model.states, model.observed)
 
 
@@ -186,17 +212,17 @@ def require_model(ssm: Any) -> None:
         )
 
 
-def read_observations(ssm: Model, y: Any) -> Table:
+def read_data(ssm: Model, y: Any, inputs: Any) -> tuple[Table, Table | None]:
+    """Both as tables, in the order of columns that the model reads. A table stays as it is."""
     require_model(ssm)
-    return observations.read(y, "y", ssm._observed if ssm._observed_is_named else None)
+    return ssm._read(y, observations.read_inputs(inputs, may_vary=True))
 
 
-def bind(ssm: Model, y: Any, inputs: Table | None) -> tuple[TracedModel, observations.Data]:
+def bind(ssm: Model, y: Any, inputs: Any) -> tuple[TracedModel, observations.Data]:
     """Trace a model for some data, and check the data against it."""
-    table = read_observations(ssm, y)
-    n_periods, n_series = table.values.shape
-    model = ssm._traced(min(n_periods, n_series), inputs.values.shape[1] if inputs else 0)
-    data = observations.check(model, table, inputs)
+    y, inputs = read_data(ssm, y, inputs)
+    model = ssm._traced_for(y, inputs)
+    data = observations.check(model, y, inputs)
     ssm._check_data(data.y)
     return model, data
 

@@ -69,11 +69,11 @@ def _sources(
     named = {v for v in ancestors(leaves) if v.name in names and not isinstance(v, Constant)}
     stops = [*named, *(v for v in ancestors(leaves) if is_random(v))]
     reached = list(ancestors(leaves, blockers=stops))
-    missing = sorted(str(v) for v in reached if v not in named and _needs_value(v))
+    missing = sorted(str(v) for v in reached if v not in named and needs_value(v))
     return [variable for variable in reached if variable in named], missing
 
 
-def _needs_value(variable: Variable) -> bool:
+def needs_value(variable: Variable) -> bool:
     is_input = variable.owner is None and not isinstance(variable, Constant | SharedVariable)
     return is_input or is_random(variable)
 

@@ -157,17 +157,28 @@ def labelled(
     index: pd.Index,
     states: Sequence[str],
     series: Sequence[str],
+    levels: Any = (),
 ) -> xr.Dataset:
     """A dataset of `(dimensions, values)` pairs, with labels for the dimensions that it uses."""
-    result = xr.Dataset(variables)
-    labels = {"time": index.rename("time"), "draw": np.arange(result.sizes.get("draw", 0))}
+    sizes = {
+        d: n for dims, values in variables.values() for d, n in zip(_tuple(dims), np.shape(values))
+    }
+    labels = {
+        "time": index.rename("time"),
+        "draw": np.arange(sizes.get("draw", 0)),
+        "level": levels,
+    }
     labels |= dict.fromkeys(("state", "state_aux"), np.array(states))
     labels |= dict.fromkeys(("observed_state", "observed_state_aux"), np.array(series))
-    result = result.assign_coords({dim: labels[dim] for dim in labels if dim in result.dims})
+    result = xr.Dataset(variables, {dim: labels[dim] for dim in labels if dim in sizes})
     shown = [i for i, name in enumerate(states) if not isinstance(name, Hidden)]
     if len(shown) == len(states):
         return result
     return result.isel(state=shown, state_aux=shown, missing_dims="ignore")
+
+
+def _tuple(dims: Any) -> tuple[str, ...]:
+    return (dims,) if isinstance(dims, str) else dims
 
 
 def labelled_paths(

@@ -5,6 +5,7 @@ random numbers are drawn first and the periods run in compiled code. That is pos
 reads `y_prev`, or if the observation is a location plus a scale times noise of a fixed shape.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pymc_nlfilter.compiler.program import Function, Program
 from pymc_nlfilter.kernels import path
 from pymc_nlfilter.statespace import sampling
 from pymc_nlfilter.statespace.data.rows import lay_out, with_previous
+from pymc_nlfilter.statespace.data.units import Units
 from pymc_nlfilter.statespace.distribution import EXACT, Distribution
 from pymc_nlfilter.statespace.simulation import simulator
 from pymc_nlfilter.statespace.traced import TracedModel
@@ -25,12 +27,16 @@ _ELEMENTWISE = ("Normal", "StudentT", "SkewT", "Laplace", "Logistic")
 _ELLIPTICAL = ("MvNormal", "MvStudentT")
 
 
+def has_location_and_scale(observation: Distribution) -> bool:
+    has_own_parameters = not isinstance(observation.sampler, sampling.GraphSampler)
+    return observation.family in _ELEMENTWISE + _ELLIPTICAL and has_own_parameters
+
+
 def _from_noise(observation: Distribution, noise: Exprs) -> tuple[Exprs, list[Any]] | None:
     """The observation in terms of its standard `noise`, and the parameters of that noise."""
     if observation.family == EXACT:
         return observation.parameters[0], [np.zeros(len(noise))]
-    has_own_parameters = not isinstance(observation.sampler, sampling.GraphSampler)
-    if observation.family not in _ELEMENTWISE + _ELLIPTICAL or not has_own_parameters:
+    if not has_location_and_scale(observation):
         return None
     *shapes, location, scale = observation.parameters
     if observation.family in _ELEMENTWISE:
@@ -77,5 +83,14 @@ class SinglePath:
         return outputs if self._feeds_back else observation.draw(rng, outputs.T)
 
 
-def single_path(model: TracedModel) -> SinglePath:
-    return model.once(SinglePath, SinglePath)
+def single_path(model: TracedModel) -> Callable[[np.random.Generator, Floats, Floats], Floats]:
+    """For a panel, the units' parameters, inputs and observations follow each other."""
+    if not model.offers(Units):
+        return model.once(SinglePath, SinglePath)
+    units = model.capability(Units)
+
+    def draw(rng: np.random.Generator, parameters: Floats, inputs: Floats) -> Floats:
+        parts = np.split(parameters, units.count), np.split(inputs, units.count, axis=1)
+        return np.hstack([single_path(units.one)(rng, *own) for own in zip(*parts)])
+
+    return draw

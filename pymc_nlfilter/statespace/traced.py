@@ -111,6 +111,10 @@ class TracedModel:
         return is_affine and not depends_on(self.observation.cov, self.row.y_prev)
 
     @functools.cached_property
+    def with_varying_rows(self) -> "TracedModel":
+        return replace(self, row=replace(self.row, varies=True))
+
+    @functools.cached_property
     def _built(self) -> dict[Hashable, Any]:
         return {}
 

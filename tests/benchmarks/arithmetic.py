@@ -37,7 +37,12 @@ def cases():
     nonlinear = _simulated(bench_gaussian.model(False), ten_states, 30)
     quadratic = _simulated(lambda p: bench_qkf.model(p, 5, 5), bench_qkf.point(5, 5), 30)
     return [
-        (nlf.MixtureGaussian(1, nodes=16), volatility, bench_volatility.POINT, returns),
+        (
+            nlf.MixtureGaussian(1, nodes=16, adaptive=False),
+            volatility,
+            bench_volatility.POINT,
+            returns,
+        ),
         (nlf.Quadrature(), volatility, bench_volatility.POINT, returns[:150]),
         (nlf.NAIS(), bench_nais.ucsv, bench_nais.POINT, bench_nais.inflation()[:40]),
         (nlf.Particle(1000), volatility, bench_volatility.POINT, returns[:30]),

@@ -55,7 +55,7 @@ def test_a_warning_means_that_the_data_move_nothing(filter, name):
 @pytest.mark.filterwarnings("error")
 def test_the_scale_of_a_shock_is_learnt_where_it_moves_a_mean():
     ssm = two_states(lambda x, w: [x[0] + pt.exp(0.3 * pt.exp(x[1] / 2) * w[0]), x[1] + w[1]])
-    assert nlf.MixtureGaussian(components=1).filter(ssm, Y)["state_mean"][1, 1] < -1e-6
+    assert nlf.MixtureGaussian(1, adaptive=False).filter(ssm, Y)["state_mean"][1, 1] < -1e-6
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,9 @@ from tests.support import evaluate, objective, terms
 # Each filter, and how close it comes on a linear Gaussian model.
 TOLERANCES = {
     nlf.Quadrature(): 1e-7,
-    nlf.MixtureGaussian(1, nodes=40): 1e-7,
+    nlf.MixtureGaussian(): 1e-7,
+    nlf.MixtureGaussian(1, nodes=40, adaptive=False): 1e-7,
+    nlf.AssumedDensity(): 1e-7,
     nlf.Kalman(): 1e-9,
     nlf.EKF(): 1e-9,
     nlf.UKF(): 1e-9,
@@ -71,7 +73,7 @@ def test_an_outlier_of_20_sds(filter):
     value, gradient = value_and_gradient(filter, linear, y)
     assert np.isfinite([value, *gradient]).all()
     # The outlier moves the state beyond the last node or particle of these two.
-    if not isinstance(filter, nlf.MixtureGaussian | nlf.Particle):
+    if getattr(filter, "adaptive", True) and not isinstance(filter, nlf.Particle):
         assert value == pytest.approx(exact(y), abs=TOLERANCES[filter])
 
 

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.filters.base import Filter
-from pymc_nlfilter.filters.diagnosis import Diagnosis
 from pymc_nlfilter.filters.engine import Engine
 from pymc_nlfilter.filters.gaussian.engine import GaussianEngine
 from pymc_nlfilter.filters.gaussian.linear.blocks import linear_form
@@ -89,11 +88,9 @@ class GaussianFilter(Filter):
         self, ssm: Model, y: Any, inputs: Any, *, for_results: bool = False
     ) -> tuple[TracedModel, Data, Engine]:
         model, data, engine = super()._bind(ssm, y, inputs, for_results=for_results)
-        if not for_results:
+        if not for_results and data.units is None and not model.row.varies:
             warn_if_vague(model, data)
         return model, data, engine
 
-    def _prepare(self, *arguments: Any) -> tuple[Diagnosis, Engine, Floats]:
-        case, engine, parameters = super()._prepare(*arguments)
-        warn_if_vague(case.model, case.data, parameters[0])
-        return case, engine, parameters
+    def _advise_at(self, model: TracedModel, data: Data, parameters: Floats) -> None:
+        warn_if_vague(model, data, parameters)

@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ApproximationWarning, DataError, ModelError, warn
-from pymc_nlfilter.filters.diagnosis import Diagnosis
-from pymc_nlfilter.filters.engine import Engine
-from pymc_nlfilter.filters.results.estimates import explained, shares
-from pymc_nlfilter.filters.results.forecasts import Horizon, last_seen
+from pymc_nlfilter.filters.engine import require_success
+from pymc_nlfilter.filters.results.cases import Case
+from pymc_nlfilter.filters.results.forecasts import continued
 from pymc_nlfilter.filters.results.steering import Paths, Steering, Unmet
 from pymc_nlfilter.kernels.spectra import root_of
 from pymc_nlfilter.statespace.data import observations
@@ -20,7 +18,7 @@ from pymc_nlfilter.statespace.data.requirements import Requirements
 from pymc_nlfilter.statespace.data.tables import Table
 from pymc_nlfilter.statespace.data.times import label
 from pymc_nlfilter.statespace.model import Model
-from pymc_nlfilter.statespace.simulation import all_seen, labelled, simulator, spread
+from pymc_nlfilter.statespace.simulation import all_seen
 from pymc_nlfilter.statespace.traced import Hidden
 
 # Weighted paths: how many for each one asked for, the fewest, and the least useful share.
@@ -38,9 +36,11 @@ class Scenario:
     directions: Floats | None
 
 
-def read(ssm: Model, case: Diagnosis, horizon: Horizon, conditions: Any, using: Any) -> Scenario:
+def read(ssm: Model, case: Case, future: pd.Index, conditions: Any, using: Any) -> Scenario:
     if conditions is None:
         raise ValueError("using= names the shocks that meet conditions, so it needs conditions=.")
+    if case.data.units is not None:
+        raise ModelError("Conditions are for one unit. Forecast that unit with its own model.")
     model, series = case.model, case.data.series
     table = observations.read(conditions, "conditions")
     # A name that is both a series and a state, as in a DSGE model, pins the series.
@@ -51,10 +51,10 @@ def read(ssm: Model, case: Diagnosis, horizon: Horizon, conditions: Any, using: 
             f"conditions must have columns named after series or states, not {table.columns}. "
             f"Choose from {', '.join(places)}."
         )
-    rows = _periods_of(table, horizon.index)
+    rows = _periods_of(table, future)
     targets = np.full((rows.max() + 1, len(model.states) + len(series)), np.nan)
     targets[np.ix_(rows, [places[name] for name in table.columns])] = table.values
-    pinned = Table(targets[:, len(model.states) :], horizon.index[: len(targets)], series)
+    pinned = Table(targets[:, len(model.states) :], future[: len(targets)], series)
     Requirements.of(model).check_values(pinned)
     if using is None and model.shock_dist is not None:
         raise ModelError(
@@ -82,7 +82,7 @@ def _periods_of(table: Table, future: pd.Index) -> np.ndarray:
     return rows
 
 
-def _directions(ssm: Model, case: Diagnosis, using: Any) -> Floats:
+def _directions(ssm: Model, case: Case, using: Any) -> Floats:
     shocks, names = case.model.shocks, [using] if isinstance(using, str) else list(using)
     if not names or not set(names) <= set(shocks):
         raise ValueError(f"using must be some of {', '.join(shocks)}, not {using!r}.")
@@ -94,29 +94,22 @@ def _directions(ssm: Model, case: Diagnosis, using: Any) -> Floats:
     return np.linalg.qr(np.linalg.pinv(loadings)[..., chosen]).Q
 
 
-def draw(
-    case: Diagnosis,
-    engine: Engine,
-    horizon: Horizon,
-    scenario: Scenario,
-    parameters: Floats,
-    draws: int,
-    rng: np.random.Generator,
-) -> xr.Dataset:
-    model, data, parts = engine.model, case.data, []
-    Requirements.of(model).check_gaps(data.y)
-    for i, (vector, count) in enumerate(shares(parameters, draws, "Forecasting")):
-        steering = Steering(
-            model, vector, last_seen(data), horizon.blocks(data), scenario.targets, rng
-        )
-        directions = None if scenario.directions is None else _own(scenario.directions, i)
+def steered_paths(
+    case: Case, future: pd.Index, scenario: Scenario, draws: int, rng: np.random.Generator
+) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats]]:
+    """The states and the observations, and the means of both."""
+    model, parts = case.engine.model, []
+    for draw, count in case.shares(draws, "Forecasting"):
+        given = case.parameters[draw], case.last_seen(draw), case.future_blocks(draw)
+        steering = Steering(model, *given, scenario.targets, rng)
+        directions = None if scenario.directions is None else _own(scenario.directions, draw)
         try:
-            with explained(case, vector):
-                parts.append(_steer(steering, engine, data.rows, directions, count))
+            with case.explained(draw):
+                parts.append(_steer(steering, case, draw, directions, count))
         except Unmet as unmet:
-            names = [[*model.states, *data.series][place] for place in unmet.places]
+            names = [[*model.states, *case.data.series][place] for place in unmet.places]
             raise ModelError(
-                f"The conditions on {', '.join(names)} at {label(horizon.index[unmet.period])} "
+                f"The conditions on {', '.join(names)} at {label(future[unmet.period])} "
                 f"cannot be met: {unmet.reason}."
             ) from None
     if (share := min(part.effective_share for part in parts)) < _COLLAPSE:
@@ -125,7 +118,11 @@ def draw(
             "of their number. Pin less, or name the shocks that adjust with using=.",
             ApproximationWarning,
         )
-    return _result(case, horizon, parameters, parts, draws, rng)
+    paths, n = np.concatenate([part.paths for part in parts]), len(model.states)
+    later = continued(case, paths[:, -1, :n], all_seen(paths[:, -1, n:].T), paths.shape[1], rng)
+    paths = np.concatenate([paths, np.concatenate(later, axis=-1)], axis=1)
+    mean = np.mean(paths if parts[0].mean is None else [part.mean for part in parts], axis=0)
+    return (paths[..., :n], paths[..., n:]), (mean[:, :n], mean[:, n:])
 
 
 def _own(directions: Floats, draw: int) -> Floats:
@@ -133,39 +130,16 @@ def _own(directions: Floats, draw: int) -> Floats:
 
 
 def _steer(
-    steering: Steering, engine: Engine, rows: Floats, directions: Floats | None, count: int
+    steering: Steering, case: Case, draw: int, directions: Floats | None, count: int
 ) -> Paths:
-    parameters, rng = steering.parameters[0], steering.rng
-    if engine.model.has_gaussian_future:
-        mean, cov = engine.last_moments(parameters, rows)
+    if steering.model.has_gaussian_future and len(case.rows[draw]):
+        if case.lasts is None:
+            mean, cov = case.engine.last_moments(case.parameters[draw], case.rows[draw])
+        else:
+            require_success((run := case.run(draw)).loglik)
+            mean, cov = run.state_mean[-1], run.state_cov[-1]
         return steering.linear(mean, root_of(cov, cov), directions, count)
     if directions is not None:
-        return steering.by_surprises(engine.last_states(parameters, rows, count, rng).T, directions)
-    starts = engine.last_states(parameters, rows, max(_OVERSAMPLING * count, _FEWEST_PATHS), rng)
+        return steering.by_surprises(case.last_states(draw, count, steering.rng).T, directions)
+    starts = case.last_states(draw, max(_OVERSAMPLING * count, _FEWEST_PATHS), steering.rng)
     return steering.by_weights(starts.T, count)
-
-
-def _result(
-    case: Diagnosis,
-    horizon: Horizon,
-    parameters: Floats,
-    parts: list[Paths],
-    draws: int,
-    rng: np.random.Generator,
-) -> xr.Dataset:
-    """The steered periods, followed by free ones."""
-    model, n = case.model, len(case.model.states)
-    paths = np.concatenate([part.paths for part in parts])
-    free_inputs = horizon.blocks(case.data)[paths.shape[1] :, :, None]
-    last = {"state": paths[:, -1, :n], "last_seen": all_seen(paths[:, -1, n:].T)}
-    later = simulator(model).run(rng, spread(parameters, draws), inputs=free_inputs, **last)
-    paths = np.concatenate([paths, np.concatenate(later, axis=-1)], axis=1)
-    means = paths if parts[0].mean is None else np.array([part.mean for part in parts])
-    mean = means.mean(axis=0)
-    variables = {
-        "states": (("draw", "time", "state"), paths[..., :n]),
-        "observed": (("draw", "time", "observed_state"), paths[..., n:]),
-        "state_mean": (("time", "state"), mean[:, :n]),
-        "observed_mean": (("time", "observed_state"), mean[:, n:]),
-    }
-    return labelled(variables, horizon.index, model.states, case.data.series)

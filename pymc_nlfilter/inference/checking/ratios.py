@@ -27,7 +27,7 @@ class Exchange:
         parameters, own_rows, seeds = task
         rows = self._rows if own_rows is None else own_rows
         # These are built past the model's store of engines, which would keep one for each draw.
-        exact = [changed(self._exact, random_seed=seed)._build(self._model) for seed in seeds]
+        exact = [changed(self._exact, random_seed=seed)._new_engine(self._model) for seed in seeds]
         engines = [self.filter._engine(self._model)]
         engines += exact or [self._exact._engine(self._model)]
         terms = [engine.likelihood.value(parameters, rows)[0] for engine in engines]

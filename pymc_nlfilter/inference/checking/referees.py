@@ -73,7 +73,7 @@ def affordable(
     while effort >= max(usual / _LEAST_EFFORT, _LEAST_EFFORT):
         scaled = changed(filter, **{setting: effort})
         if not scaled._why_not(op.model):
-            engine = scaled._build(op.model)
+            engine = scaled._new_engine(op.model)
             if engine.cost(periods) <= seconds and not shortage(engine.bytes_for(periods)):
                 return scaled
         effort = int(float(f"{0.7 * effort:.2g}"))

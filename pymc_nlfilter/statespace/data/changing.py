@@ -10,12 +10,12 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import DataError
 from pymc_nlfilter.statespace.data.observations import Data
 from pymc_nlfilter.statespace.data.requirements import Requirements
 from pymc_nlfilter.statespace.data.rows import lay_out_tensors
 from pymc_nlfilter.statespace.data.storage import watch
+from pymc_nlfilter.statespace.data.varying import split_gaps, varies
 from pymc_nlfilter.statespace.traced import TracedModel
 
 
@@ -23,46 +23,60 @@ def rows_tensor(data: Data, model: TracedModel, y: Any, inputs: Any) -> Variable
     """The rows as a tensor that follows `pm.set_data`. `y` and `inputs` are as given."""
     if not isinstance(y, Variable) and not isinstance(inputs, Variable):
         return pt.constant(data.rows)
-    watch(model, y, inputs)
-    return checked_rows(model, _or_constant(y, data.y.values), _or_constant(inputs, data.inputs))
-
-
-def _or_constant(given: Any, values: Floats) -> Variable:
-    return given if isinstance(given, Variable) else pt.constant(values)
+    if data.units is None:
+        watch(model, y, inputs)
+    y = y if isinstance(y, Variable) else pt.constant(data.y.values)
+    return checked_rows(data, model, y, inputs_tensor(data, inputs))
 
 
 def as_columns(data: Variable) -> Variable:
-    return (data[:, None] if data.ndim == 1 else data).astype("float64")
+    """(periods, columns), with a panel's units in turn."""
+    return (data[:, None] if data.ndim == 1 else data.flatten(2)).astype("float64")
 
 
-def checked_rows(model: TracedModel, y: Variable, inputs: Variable) -> Variable:
-    """Rows that raise a `DataError` when they are computed from data that the model refuses."""
-    changes = [not isinstance(data, Constant) for data in (y, inputs)]
-    y, inputs = as_columns(y), as_columns(inputs)
-    if changes[0]:
-        y = _checked_y(y, Requirements.of(model))
+def inputs_tensor(data: Data, given: Any) -> Variable:
+    """Like `data.inputs`, in which the inputs that a panel's units share are repeated."""
+    if not isinstance(given, Variable):
+        return pt.constant(data.inputs)
+    is_shared = data.units is not None and given.ndim < 3
+    return pt.tile(as_columns(given), (1, len(data.units))) if is_shared else as_columns(given)
+
+
+def checked_rows(data: Data, model: TracedModel, y: Variable, inputs: Variable) -> Variable:
+    """Rows that raise a `DataError` when they are computed from data that the model refuses.
+
+    What depends on the parameters is not checked, because a bad draw must give -inf.
+    """
+    changes = [not isinstance(part, Constant) for part in (y, inputs)]
+    y, count = as_columns(y), data.y.values.shape[1]
+    if varies(y):
+        y, missing = split_gaps(y)
+    else:
+        if changes[0]:
+            y = _refuse(y, pt.neq(y.shape[1], count), f"y needs {count} columns.")
+            rows = y.reshape((-1, len(model.observed)))
+            y = _checked_y(y, rows, Requirements.of(model))
+        missing = pt.isnan(y)
     if not model.row.n_inputs:
-        return lay_out_tensors(y, pt.isnan(y), None)
-    if changes[1]:
-        count = model.row.n_inputs
+        return lay_out_tensors(data.by_unit(y), data.by_unit(missing), None)
+    if changes[1] and not varies(inputs):
+        count = data.inputs.shape[1]
         inputs = _refuse(inputs, pt.neq(inputs.shape[1], count), f"inputs needs {count} columns.")
         message = "inputs has a gap or an infinity. Only y may have gaps: fill the inputs."
         inputs = _refuse(inputs, pt.isnan(inputs) | pt.isinf(inputs), message)
-    if any(changes):
+    if any(changes) and not model.row.varies:
         message = "inputs and y differ in length: set both."
         inputs = _refuse(inputs, pt.neq(inputs.shape[0], y.shape[0]), message)
-    return lay_out_tensors(y, pt.isnan(y), inputs)
+    return lay_out_tensors(*map(data.by_unit, (y, missing, inputs)))
 
 
 def _refuse(data: Variable, is_wrong: Variable, message: str) -> Variable:
     return CheckAndRaise(DataError, message)(data, ~pt.any(is_wrong))
 
 
-def _checked_y(y: Variable, requirements: Requirements) -> Variable:
-    """`Requirements.check`, in a graph."""
-    count = requirements.n_observed
-    y = _refuse(y, pt.neq(y.shape[1], count), f"y needs a column for each of {count} series.")
-    missing, given = pt.isnan(y), y
+def _checked_y(y: Variable, given: Variable, requirements: Requirements) -> Variable:
+    """`Requirements.check` in a graph, on `given`, which has a column for each series."""
+    missing = pt.isnan(given)
     y = _refuse(y, pt.isinf(given), "y is infinite. Correct it, or mark it as missing with NaN.")
     y = _refuse(y, pt.all(missing), "y has no observed value: every entry is missing.")
     for group in requirements.groups:

@@ -11,6 +11,9 @@ from pytensor.graph.basic import Variable
 from pymc_nlfilter.errors import DataError
 from pymc_nlfilter.statespace.data.times import check_index
 
+# The name of the first level of columns that were an axis of their own.
+UNIT_LEVEL = "the second of three axes"
+
 
 def as_frame(data: Any, what: str) -> pd.DataFrame:
     library = type(data).__module__.partition(".")[0]
@@ -82,3 +85,15 @@ def _column(values: Any, what: str) -> pd.Series:
     # Joining would sort the labels, and so hide that they were out of order.
     check_index(frame.index, what)
     return frame.iloc[:, 0]
+
+
+def with_units_as_columns(data: Any) -> Any:
+    """(periods, units, series) as a frame with two levels of columns. Others stay as they are."""
+    if getattr(data, "ndim", None) != 3:
+        return data
+    if isinstance(data, xr.DataArray):
+        time, *labels = (data.get_index(dim) for dim in data.dims)
+    else:
+        time, *labels = map(pd.RangeIndex, data.shape)
+    values = np.reshape(np.asarray(_unmasked(data)), (len(time), -1))
+    return pd.DataFrame(values, time, pd.MultiIndex.from_product(labels, names=[UNIT_LEVEL, None]))

@@ -41,7 +41,7 @@ class Requirements:
         """Refuse observations that the model cannot have produced."""
         self._check_width(y)
         missing = np.isnan(y.values)
-        if missing.all():
+        if missing.all() and not y.continues:
             raise DataError("y has no observed value: every entry is missing.")
         self.check_values(y)
         if missing[:-1].any():
@@ -79,7 +79,7 @@ class Requirements:
 
 def _check_group(group: Series, y: Table) -> None:
     is_member = np.isin(np.arange(y.values.shape[1]), group.columns)
-    outside = group.support.excludes(y.values) & is_member
+    outside = group.support.excludes(y.values) & is_member & (not y.varies)
     if outside.any():
         raise DataError(
             f"y is {y.values[outside][0]:g} {y.locate(outside)}, but a {group.family} "

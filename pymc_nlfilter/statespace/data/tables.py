@@ -1,7 +1,7 @@
 """Data as people have it, turned into a clean array of doubles with its labels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,10 +23,22 @@ class Table:
     columns: tuple[str, ...] | None
     # The rows' dates or numbers, from the index or from a column of dates, if there are any.
     times: pd.Index | None = None
+    # The columns' labels as they were given, and for a panel the units whose columns these are.
+    header: pd.Index | None = None
+    units: pd.Index | None = None
+    # If so, the data depend on the PyMC model's variables, and `values` shows only their gaps.
+    varies: bool = False
+    # Whether the rows follow earlier ones, and whether their index was made to continue those.
+    continues: bool = False
+    is_numbered: bool = False
+
+    def cut(self, rows: slice) -> "Table":
+        times = None if self.times is None else self.times[rows]
+        return replace(self, values=self.values[rows], index=self.index[rows], times=times)
 
     @property
     def has_labels(self) -> bool:
-        return not self.index.equals(pd.RangeIndex(len(self.index)))
+        return not self.is_numbered and not self.index.equals(pd.RangeIndex(len(self.index)))
 
     def locate(self, mask: np.ndarray) -> str:
         """Where `mask` is first true, in the user's terms."""
@@ -38,6 +50,8 @@ class Table:
 
 def read_table(data: Any, what: str, names: Sequence[str] | None = None) -> Table:
     """Read `data`, called `what` in errors. Named columns are picked and ordered by `names`."""
+    if isinstance(data, Table):
+        return data
     whole = as_frame(data, what)
     if not whole.size:
         raise DataError(f"{what} has no {'columns' if len(whole) else 'rows'}.")
@@ -54,7 +68,7 @@ def read_table(data: Any, what: str, names: Sequence[str] | None = None) -> Tabl
         raise DataError(f"{what} has two columns named {repeated!r}. Rename or drop one.")
     columns = [as_numbers(column, f"Column {name!r} of {what}") for name, column in frame.items()]
     labels = tuple(frame.columns) if is_named else None
-    table = Table(np.column_stack(columns), frame.index, labels, times)
+    table = Table(np.column_stack(columns), frame.index, labels, times, frame.columns)
     if np.isinf(table.values).any():
         raise DataError(
             f"{what} is infinite {table.locate(np.isinf(table.values))}. "

@@ -1,0 +1,1 @@
+"""The compiled code of predictive distributions. It knows arrays alone."""
