@@ -125,9 +125,9 @@ class LinearPass:
         design, whitener = self._design[periods], self._whitener[periods]
         gain = whitener.mT @ (whitener @ (design.mT @ predicted_cov))
         gain += self._border.estimator[periods] @ self.predicted_flat[periods]
-        kept = np.eye(design.shape[1]) - design @ gain
         floor = gain.mT @ self._noise[periods] @ gain
-        cov = kept.mT @ predicted_cov @ kept + floor
+        kept = predicted_cov - predicted_cov @ design @ gain
+        cov = kept - gain.mT @ (design.mT @ kept) + floor
         # A state that is known exactly gets the zeros that rounding denied it.
         error = ZERO_PIVOT * _diagonal(predicted_cov)
         is_open = (_diagonal(cov) > error) | (_diagonal(floor) > ZERO_PIVOT * error)

@@ -39,9 +39,9 @@ class Prediction(NamedTuple):
     floor: Floats
     root: Floats
     white_cross: Floats
+    # P times the series' slopes, which `predict` leaves for `update`.
     tall: Floats
-    left: Floats
-    right: Floats
+    kept: Floats
     square: Floats
     probe: Floats
 
@@ -82,8 +82,7 @@ def lay_out_prediction(room: Room, sizes: LinearSizes) -> Prediction:
         root=take(room, (k, padded(k))),
         white_cross=take(room, (k, padded(r))),
         tall=take(room, (n, padded(k))),
-        left=take(room, (n + 2 * k, padded(r))),
-        right=take(room, (n + 2 * k, padded(r))),
+        kept=take(room, (n, padded(r))),
         square=take(room, (n, padded(n))),
         probe=take(room, (2, padded(r))),
     )
@@ -162,22 +161,24 @@ def solve(whitener: Floats, right: Floats, white: Floats, out: Floats) -> None:
 
 @compact
 def update(system: System, prior: Floats, gain: Floats, now: Prediction, cov: Floats) -> bool:
-    """Write the filtered covariance, and leave the closed loop in `now.left`; False on overflow.
+    """Write the filtered covariance; False on overflow.
 
-    Joseph's form holds for any gain, a diffuse one too, and loses no digits to a vague start. With
-    L the closed loop and N the noises, it is L' P L + N_ss - K' N_ys - (N_ys - N_yy K)' K.
+    This is Joseph's form, which holds for any gain K, a diffuse one too. With A and C the slopes
+    of s and y, N the noises and Y = P A - P C K, it is
+
+        N_ss - N_ys' K + A' Y - K' (C' Y + N_ys - N_yy K).
+
+    For the usual gain the bracket is only rounding error, which restores what a vague start costs.
     """
     inputs, k = len(prior), len(gain)
-    end = inputs + 2 * k
-    left, right = now.left[:end], now.right[:end]
-    dense.add_product(system.motion, -1.0, system.seen, gain, left[:inputs])
-    dense.multiply(1.0, prior, left[:inputs], right[:inputs])
-    dense.copy(gain, left[inputs : end - k])
-    dense.clear(right[inputs : end - k])
-    dense.add(-1.0, system.cross_noise, right[inputs : end - k])
-    dense.add_product(right[inputs:], 1.0, system.series_noise, gain, left[end - k :])
-    dense.copy(gain, right[end - k :])
-    dense.add_symmetric_t(system.state_noise, 1.0, left, right, cov)
+    kept, bracket = now.kept[:inputs], now.white_cross
+    dense.multiply(1.0, prior, system.motion[:inputs], kept)
+    dense.add_product(kept, -1.0, now.tall, gain, kept)
+    dense.add_product(system.cross_noise, -1.0, system.series_noise, gain, bracket)
+    dense.add_product_t(bracket, 1.0, system.seen, kept, bracket)
+    dense.add_product_t(system.state_noise, -1.0, system.cross_noise, gain, cov)
+    dense.add_product_t(cov, 1.0, system.motion, kept, cov)
+    dense.add_symmetric_t(cov, -1.0, gain, bracket, cov)
     dense.diagonal(system.noise, k, now.diagonal)
     dense.clear(now.floor)
     add_squares(now.diagonal, gain, now.floor)
@@ -228,14 +229,15 @@ def gather(
 
 
 @inline
-def _has_forgotten(now: Prediction, r: int) -> bool:
+def _has_forgotten(system: System, gain: Floats, now: Prediction) -> bool:
     """Carry the probe through the closed loop, and say whether it has died out."""
-    size = 0.0
+    size, r = 0.0, len(system.state_noise)
     for i in range(r):
         size += abs(now.probe[0, i])
     if not size <= _FORGOTTEN:
-        dense.multiply(1.0, now.probe, now.left[:r], now.probe[1:])
-        dense.copy(now.probe[1:], now.probe[:1])
+        dense.multiply(1.0, now.probe, system.motion[:r], now.probe[1:])
+        dense.multiply(1.0, now.probe, system.seen[:r], now.tall[:1])
+        dense.add_product(now.probe[1:], -1.0, now.tall, gain, now.probe[:1])
     return size <= _FORGOTTEN
 
 
@@ -272,7 +274,7 @@ def run(
         records.constant[t] = constant if update(system, prior, gain, now, cov) else math.nan
         if not records.constant[t] > -math.inf:
             return
-        if t and _has_forgotten(now, sizes.read):
+        if t and _has_forgotten(system, gain, now):
             has_converged = _is_still(prior, cov, now.state_scale)
 
 
