@@ -8,10 +8,10 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from pymc_nlfilter.compiler.program import Function
+from pymc_nlfilter.filters.gaussian.features import factor_out
 from pymc_nlfilter.filters.gaussian.filter import GaussianFilter
-from pymc_nlfilter.filters.gaussian.kernels import sigma_points
+from pymc_nlfilter.filters.gaussian.kernels import features, sigma_points
 from pymc_nlfilter.filters.gaussian.rules import Rule, Transform
-from pymc_nlfilter.filters.gaussian.stages import factor_out
 from pymc_nlfilter.statespace.traced import TracedModel
 
 
@@ -33,15 +33,18 @@ class _SigmaPointFilter(GaussianFilter):
         spread, second, shift = self._weights(transform.dimension)
         # By Cauchy and Schwarz, the residual is a covariance unless the shift outweighs the rest.
         may_be_indefinite = 4 * spread**4 * second + shift * len(transform.variables) < 0
-        weights = np.array([spread, second, shift, may_be_indefinite], dtype=float)
-        features, mixing = factor_out(transform.expressions)
-        return Rule(
-            sigma_points.forward,
-            sigma_points.adjoint,
-            [Function(transform.variables, features)],
-            [weights, mixing, *sigma_points.matrices(*transform.shape, len(mixing))],
-            may_be_indefinite,
-        )
+        weights = np.array(sigma_points.SigmaWeights(spread, second, shift, may_be_indefinite))
+        parts, (q, m, n_means) = factor_out(transform), transform.shape
+        counts = len(parts.general) if parts.blocks else 0, len(parts.shocked)
+        slots = [
+            *(parts.mixing, np.ravel(parts.blocks).astype(int)),
+            *(parts.shocked_mixing, np.array(parts.ends, dtype=int)),
+            *features.matrices(q, n_means, *counts),
+            *(weights, *sigma_points.matrices(q, m, n_means)),
+        ]
+        outputs = filter(None, [parts.general, parts.shocked])
+        functions = [Function(transform.variables, items) for items in outputs]
+        return Rule(sigma_points.forward, sigma_points.adjoint, functions, slots, may_be_indefinite)
 
 
 @dataclass(frozen=True)

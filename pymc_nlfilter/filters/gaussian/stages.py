@@ -28,8 +28,6 @@ from pymc_nlfilter.tracing.expression import (
 from pymc_nlfilter.tracing.matrices import symmetric
 
 _Terms = dict[Expr, Expr]
-# A matrix product pays if features serve this many outputs on average, and this share of them.
-_LEAST_USES, _LEAST_DENSITY = 3, 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +64,10 @@ class Stage:
 
     def slopes(self, variables: list[Expr]) -> Exprs:
         """The coefficients, (variables, outputs)."""
-        return _as_matrix(self.coefficients, variables)
+        return as_matrix(self.coefficients, variables)
 
 
-def _as_matrix(coefficients: list[_Terms], variables: list[Expr]) -> Exprs:
+def as_matrix(coefficients: list[_Terms], variables: list[Expr]) -> Exprs:
     rows = [[terms.get(v, ZERO) for terms in coefficients] for v in variables]
     return np.array(rows, dtype=object).reshape(len(variables), len(coefficients))
 
@@ -79,7 +77,7 @@ def _is_combination(node: Expr) -> bool:
     return node.depends > PARAMETER and (scales or node.op in ("add", "sub"))
 
 
-def _linear_terms(outputs: Exprs, is_term: Callable[[Expr], bool]) -> list[tuple[_Terms, Expr]]:
+def linear_terms(outputs: Exprs, is_term: Callable[[Expr], bool]) -> list[tuple[_Terms, Expr]]:
     """Each output as constant multiples of some terms, and what is left."""
     parts: dict[Expr, tuple[_Terms, Expr]] = {}
     for node in ancestry(outputs, lambda node: not _is_combination(node)):
@@ -95,20 +93,6 @@ def _linear_terms(outputs: Exprs, is_term: Callable[[Expr], bool]) -> list[tuple
     return [parts[output] for output in outputs]
 
 
-def factor_out(outputs: Exprs) -> tuple[Exprs, Exprs]:
-    """`features` and a constant matrix `mixing` such that the outputs are `features @ mixing`.
-
-    If a product would gain nothing, the features are the outputs and the matrix has no rows.
-    """
-    parts = _linear_terms(outputs, lambda node: node.depends > PARAMETER)
-    coefficients = [terms | ({} if rest is ZERO else {ONE: rest}) for terms, rest in parts]
-    features = list(dict.fromkeys(feature for terms in coefficients for feature in terms))
-    count = sum(map(len, coefficients))
-    if count < len(features) * max(_LEAST_USES, _LEAST_DENSITY * len(outputs)):
-        return outputs, _as_matrix(coefficients, [])
-    return as_exprs(features), _as_matrix(coefficients, features)
-
-
 def split(
     model: TracedModel, outputs: Exprs, noise: Exprs | None, *, whole: bool, leading: bool
 ) -> Stage:
@@ -120,10 +104,10 @@ def split(
             (i, j) for i in range(len(noise)) for j in range(i + 1) if noise[i, j] is not ZERO
         ]
     means = as_exprs([noise[place] for place in averaged] if noise is not None else [])
-    parts = _linear_terms(outputs, {*model.x, *model.w}.__contains__)
+    parts = linear_terms(outputs, {*model.x, *model.w}.__contains__)
     read = symbols_in([[rest for _, rest in parts], means])
     if whole and not read.isdisjoint([*model.x, *model.w]):
-        parts = _linear_terms(outputs, (set(model.w) - read).__contains__)
+        parts = linear_terms(outputs, (set(model.w) - read).__contains__)
         read = symbols_in([[rest for _, rest in parts], means])
     nonlinear = [i for i, (_, rest) in enumerate(parts) if rest.depends > PARAMETER]
     states = [i for i, state in enumerate(model.x) if state in read]

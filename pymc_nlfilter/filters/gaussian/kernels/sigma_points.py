@@ -5,45 +5,57 @@ to either side. Both filters are then the same sums of first and second differen
 
     first_j = (f(+j) - f(-j)) / (2 spread),    second_j = f(+j) + f(-j) - 2 f(0),
     shift = sum_j second_j / (2 spread^2),     mean = f(0) + shift,    slope = first L^-1,
-    residual = SECOND_WEIGHT sum_j second_j second_j' + SHIFT_WEIGHT shift shift'.
+    residual = weights.second sum_j second_j second_j' + weights.shift shift shift'.
 
-The points are a padded block for each side. Padding falls on the mean, and a further vector of
-points is added if there is none. If the function is a dense constant matrix times some features,
-as a polynomial is, generated code gives only the features, and a matrix product does the rest.
+The points are a padded block for each side, and `features` finds the values there.
 """
 
 import math
+from typing import NamedTuple
 
 from pymc_nlfilter.array_types import Floats, Integers
+from pymc_nlfilter.filters.gaussian.kernels.features import (
+    NEXT_SLOT,
+    POINTS,
+    POINTS_BAR,
+    VALUES,
+    find_values,
+    values_back,
+)
 from pymc_nlfilter.filters.gaussian.kernels.rule import (
     GIVEN,
-    OWN_SLOTS,
     RULE_MEAN,
     RULE_RESIDUAL,
     RULE_SLOPE,
 )
 from pymc_nlfilter.kernels import dense
-from pymc_nlfilter.native.calls import evaluate, pull_back
 from pymc_nlfilter.native.jit import callee, compact, inline
-from pymc_nlfilter.native.simd import load, maximum, minimum, padded, ramp, splat, store, total
+from pymc_nlfilter.native.simd import load, maximum, minimum, ramp, splat, store, total
 from pymc_nlfilter.native.slots import Matrix, Memory, at, numbered
 from pymc_nlfilter.native.vector_math import LANES
+from pymc_nlfilter.native.workspace import named
 
-# _MIXING is (features, outputs). Without rows, the generated code gives the outputs themselves.
-_WEIGHTS, _MIXING, _FACTOR, _WHITENER, _FIRST, _SECOND, _SHIFT = numbered(7, OWN_SLOTS)
-_POINTS, _POINTS_BAR, _VALUES, _SCALE, _SQUARE, _FLIPPED = numbered(6, OWN_SLOTS + 7)
-_FEATURES, _VALUES_FLIPPED = numbered(2, OWN_SLOTS + 13)
-# Places in the weights.
-_SPREAD, _SECOND_WEIGHT, _SHIFT_WEIGHT, _IS_CHECKED = range(4)
+_WEIGHTS, _FACTOR, _WHITENER, _FIRST, _SECOND, _SHIFT = numbered(6, NEXT_SLOT)
+_SCALE, _SQUARE, _FLIPPED = numbered(3, NEXT_SLOT + 6)
 
 
-def matrices(q: int, m: int, n_means: int, n_features: int) -> list[Matrix]:
-    """What follows the weights and the mixing matrix in the rule's slots."""
-    width = 2 * padded(q) + (0 if q % LANES else LANES)
-    kept = [(q, q), (q, q), (m, q), (m, q), (1, n_means)]
-    scratch = [(q, width), (q, width), (n_means, width), (1, q), (q, q), (q, m)]
-    scratch += [(n_features, width), (width, n_means)]
+class SigmaWeights(NamedTuple):
+    spread: float
+    second: float
+    shift: float
+    # Whether the state's covariance may be indefinite.
+    is_checked: float
+
+
+def matrices(q: int, m: int, n_means: int) -> list[Matrix]:
+    """The slots that follow the weights."""
+    kept, scratch = [(q, q), (q, q), (m, q), (m, q), (1, n_means)], [(1, q), (q, q), (q, m)]
     return [Matrix(*shape, kept=True) for shape in kept] + [Matrix(*shape) for shape in scratch]
+
+
+@inline
+def _weights_in(memory: Memory) -> SigmaWeights:
+    return named(SigmaWeights, at(memory, _WEIGHTS)[0])
 
 
 @inline
@@ -54,7 +66,7 @@ def _centre(factor: Floats) -> int:
 
 @compact
 def _place(memory: Memory, points: Floats) -> None:
-    given, factor, spread = at(memory, GIVEN), at(memory, _FACTOR), at(memory, _WEIGHTS)[0, _SPREAD]
+    given, factor, spread = at(memory, GIVEN), at(memory, _FACTOR), _weights_in(memory).spread
     (q, side), width = factor.shape, points.shape[1]
     for i in range(q):
         mean = splat(given[q, i])
@@ -66,24 +78,21 @@ def _place(memory: Memory, points: Floats) -> None:
 
 
 @compact
-def _forward(address: int, theta: Floats, row: Floats, memory: Memory) -> None:
-    given, weights, scale = at(memory, GIVEN), at(memory, _WEIGHTS), at(memory, _SCALE)
+def _forward(functions: Integers, theta: Floats, row: Floats, memory: Memory) -> None:
+    given, weights, scale = at(memory, GIVEN), _weights_in(memory), at(memory, _SCALE)
     root, factor, whitener = at(memory, _SQUARE), at(memory, _FACTOR), at(memory, _WHITENER)
-    points, values, mean = at(memory, _POINTS), at(memory, _VALUES), at(memory, RULE_MEAN)
+    points, values, mean = at(memory, POINTS), at(memory, VALUES), at(memory, RULE_MEAN)
     (q, side), width = factor.shape, points.shape[1]
     dense.diagonal(given, q, scale)
-    is_valid = not weights[0, _IS_CHECKED] or dense.is_covariance(given, scale, root)
+    is_valid = not weights.is_checked or dense.is_covariance(given, scale, root)
     dense.cholesky(given, scale, 0.0, root)
     dense.transpose(root, factor)
     dense.whiten(root, whitener)
     _place(memory, points)
-    features = at(memory, _FEATURES)
-    evaluate(address, theta, row, points, features if len(features) else values, width)
-    if len(features):
-        dense.multiply_t(1.0, at(memory, _MIXING), features, values)
+    find_values(functions, theta, row, weights.spread, memory)
 
     first, second, shift = at(memory, _FIRST), at(memory, _SECOND), at(memory, _SHIFT)
-    half = 0.5 / weights[0, _SPREAD]
+    half = 0.5 / weights.spread
     dense.clear(shift)
     for i in range(len(values)):
         centre, sums = values[i, _centre(factor)], splat(0.0)
@@ -99,29 +108,29 @@ def _forward(address: int, theta: Floats, row: Floats, memory: Memory) -> None:
     flipped, residual = at(memory, _FLIPPED), at(memory, RULE_RESIDUAL)
     dense.transpose(second, flipped)
     dense.multiply(1.0, first, whitener, at(memory, RULE_SLOPE))
-    dense.multiply(weights[0, _SECOND_WEIGHT], second, flipped, residual)
-    if weights[0, _SHIFT_WEIGHT]:
-        dense.add_product_t(residual, weights[0, _SHIFT_WEIGHT], shift, shift, residual)
+    dense.multiply(weights.second, second, flipped, residual)
+    if weights.shift:
+        dense.add_product_t(residual, weights.shift, shift, shift, residual)
 
 
 @inline
 def _differences_back(memory: Memory, bar: Memory) -> None:
     """The cotangents of the function's values."""
     weights, factor, residual_bar = (
-        at(memory, _WEIGHTS),
+        _weights_in(memory),
         at(memory, _FACTOR),
         at(bar, RULE_RESIDUAL),
     )
     first_bar, second_bar, shift_bar = at(bar, _FIRST), at(bar, _SECOND), at(bar, _SHIFT)
-    mean_bar, values_bar = at(bar, RULE_MEAN), at(bar, _VALUES)
+    mean_bar, values_bar = at(bar, RULE_MEAN), at(bar, VALUES)
     dense.transpose(at(memory, _WHITENER), at(bar, _WHITENER))
     dense.multiply(1.0, at(bar, RULE_SLOPE), at(bar, _WHITENER), first_bar)
-    dense.multiply(2 * weights[0, _SECOND_WEIGHT], residual_bar, at(memory, _SECOND), second_bar)
+    dense.multiply(2 * weights.second, residual_bar, at(memory, _SECOND), second_bar)
     dense.copy(mean_bar, shift_bar)
-    if weights[0, _SHIFT_WEIGHT]:
-        weight = 2 * weights[0, _SHIFT_WEIGHT]
+    if weights.shift:
+        weight = 2 * weights.shift
         dense.add_product(shift_bar, weight, at(memory, _SHIFT), residual_bar, shift_bar)
-    side, width, half = factor.shape[1], values_bar.shape[1], 0.5 / weights[0, _SPREAD]
+    side, width, half = factor.shape[1], values_bar.shape[1], 0.5 / weights.spread
     for i in range(len(values_bar)):
         store(values_bar, (i + 1) * width - LANES, 0.0)
         sums = splat(0.0)
@@ -141,21 +150,13 @@ def _adjoint(
     functions: Integers, theta: Floats, row: Floats, memory: Memory, bar: Memory, theta_bar: Floats
 ) -> None:
     factor, whitener = at(memory, _FACTOR), at(memory, _WHITENER)
-    points, points_bar = at(bar, _POINTS), at(bar, _POINTS_BAR)
+    points, points_bar = at(bar, POINTS), at(bar, POINTS_BAR)
     (q, side), width = factor.shape, points.shape[1]
     _differences_back(memory, bar)
     _place(memory, points)
-    outputs_bar, features = at(bar, _VALUES), at(bar, _FEATURES)
-    if len(features):
-        flipped, mixing_bar = at(bar, _VALUES_FLIPPED), at(bar, _MIXING)
-        evaluate(functions[0, 0], theta, row, points, features, width)
-        dense.transpose(outputs_bar, flipped)
-        dense.add_product(mixing_bar, 1.0, features, flipped, mixing_bar)
-        dense.multiply(1.0, at(memory, _MIXING), outputs_bar, features)
-        outputs_bar = features
-    pull_back(functions[0, 1], theta, row, points, outputs_bar, points_bar, theta_bar, width)
+    spread = _weights_in(memory).spread
+    values_back(functions, theta, row, spread, memory, bar, theta_bar)
     given_bar, factor_bar, square = at(bar, GIVEN), at(bar, _FACTOR), at(bar, _SQUARE)
-    spread = at(memory, _WEIGHTS)[0, _SPREAD]
     for i in range(q):
         sums = load(points_bar, i * width + 2 * side) if q == side else splat(0.0)
         for c in range(0, side, LANES):
@@ -180,7 +181,7 @@ def _adjoint(
 def forward(
     functions: Integers, theta: Floats, row: Floats, buffer: Floats, record: Floats, table: Integers
 ) -> None:
-    _forward(functions[0, 0], theta, row, (buffer, record, table))
+    _forward(functions, theta, row, (buffer, record, table))
 
 
 @callee
