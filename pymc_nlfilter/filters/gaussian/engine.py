@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_nlfilter.array_types import Floats
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.filters.engine import Engine, FilterPass, SmoothPass, require_success
 from pymc_nlfilter.filters.gaussian.kernels import recursion, smoother, stage
@@ -18,6 +18,8 @@ from pymc_nlfilter.kernels.spectra import root_of
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.native.workspace import measuring, used, within
 from pymc_nlfilter.statespace.traced import TracedModel
+
+_MOMENTS, _START = (stage.MEAN, stage.COV), (stage.INITIAL_MEAN, stage.INITIAL_COV)
 
 
 class GaussianEngine(Engine):
@@ -65,7 +67,7 @@ class GaussianEngine(Engine):
 
     @functools.cached_property
     def likelihood(self) -> CompiledFunction:  # type: ignore[override]
-        return self._lean.bind()
+        return self._lean.bind(rows_vary=self.model.row.varies)
 
     @functools.cached_property
     def _description(self) -> CompiledFunction:
@@ -83,37 +85,84 @@ class GaussianEngine(Engine):
         operations = sum(self.likelihood.program.n_operations) * (1 + variables / 2)
         return periods * (3e-7 + 1e-10 * (n + k) ** 3 + 2e-10 * operations)
 
-    def _run(self, parameters: Floats, rows: Floats) -> tuple[Floats, Floats, GaussianRecords]:
-        sizes = self._describing.sizes
+    @functools.cached_property
+    def _places(self) -> Integers:
+        """Where each of the model's states is in the kernels' order."""
+        return np.argsort(self._order)
+
+    @functools.cached_property
+    def _resuming(self) -> Integers:
+        sizes = self._describing.sizes._replace(resumes=True)
+        return np.concatenate([sizes, self._description.sizes[len(sizes) :]])
+
+    def _run(
+        self, parameters: Floats, rows: Floats, last: Floats | None = None
+    ) -> tuple[Floats, Floats, GaussianRecords]:
+        """With `last`, that takes the place of the start."""
+        plan = self._describing
         functions, numbers, settings, theta, _ = self._description.problem(parameters, rows)
+        if last is not None:
+            mean, cov = self._outputs(theta, plan.transition, _START, 1)
+            numbers, places = self._resuming, self._places
+            mean[0, 0, places], cov[0, places[:, None], places] = self._unpacked(last)
         terms, workspace = recursion.forward(functions, numbers, settings, theta, rows)
-        if not np.isfinite(theta[: sizes.head]).all():
+        if not np.isfinite(theta[: plan.sizes.head]).all():
             terms[:] = np.nan
-        return terms, workspace, recursion.lay_out.py_func(within(workspace), sizes, len(rows))
+        return terms, workspace, recursion.lay_out.py_func(within(workspace), plan.sizes, len(rows))
 
     def _in_order(self, mean: Floats, cov: Floats) -> tuple[Floats, Floats]:
         """The states' moments in every period, in the model's order and without padding."""
-        places = np.argsort(self._order)
-        return mean[:, 0, places], cov[:, places[:, None], places]
+        places = self._places
+        return mean[:, 0].take(places, 1), cov.take(places, 1).take(places, 2)
 
-    def _outputs(self, records: GaussianRecords, table: Table) -> list[Floats]:
-        """A stage's mean and covariance in every period."""
-        read, periods = self._describing.layout.read, len(records.mean)
-        return [read(records.stages, table[slot], periods) for slot in (stage.MEAN, stage.COV)]
+    def _outputs(self, buffer: Floats, table: Table, slots: Any, periods: int) -> list[Floats]:
+        """Some matrices of a stage, in every period."""
+        return [self._describing.layout.read(buffer, table[slot], periods) for slot in slots]
+
+    @functools.cached_property
+    def _triangle(self) -> tuple[Integers, ...]:
+        return np.tril_indices(len(self.model.states))
+
+    def _packed(self, mean: Floats, cov: Floats) -> Floats | None:
+        """`FilterPass.last`: the mean, and the lower triangle of the covariance."""
+        last = np.concatenate([mean, cov[self._triangle]])
+        return last if np.isfinite(last).all() else None
+
+    def _unpacked(self, last: Floats) -> tuple[Floats, Floats]:
+        n, (i, j) = len(self.model.states), self._triangle
+        cov = np.empty((n, n))
+        cov[i, j] = cov[j, i] = last[n:]
+        return last[:n], cov
+
+    def _described(self, terms: Floats, records: GaussianRecords, first: int = 0) -> FilterPass:
+        """The periods from `first` on."""
+        plan, k = self._describing, self._describing.sizes.series
+        predicted, observed = (
+            self._outputs(records.stages, table, _MOMENTS, len(terms))
+            for table in (plan.transition, plan.observation)
+        )
+        moments: Any = [
+            *self._in_order(records.mean[first:], records.cov[first:]),
+            *self._in_order(predicted[0][first:], predicted[1][first:]),
+            observed[0][first:, 0, :k].copy(),
+            observed[1][first:, :, :k].copy(),
+        ]
+        terms = terms[first:]
+        for moment in moments if np.isnan(terms[-1]) else ():
+            moment[np.isnan(terms)] = np.nan
+        last = self._packed(moments[0][-1], moments[1][-1])
+        return FilterPass(terms, *moments, outlives_failure=True, last=last)  # type: ignore[misc]
 
     def filter(self, parameters: Floats, rows: Floats) -> FilterPass:
         terms, _, records = self._run(parameters, rows)
-        plan, k = self._describing, self._describing.sizes.series
-        observed_mean, observed_cov = self._outputs(records, plan.observation)
-        moments: Any = [
-            *self._in_order(records.mean, records.cov),
-            *self._in_order(*self._outputs(records, plan.transition)),
-            observed_mean[:, 0, :k].copy(),
-            observed_cov[..., :k].copy(),
-        ]
-        for moment in moments:
-            moment[np.isnan(terms)] = np.nan
-        return FilterPass(terms, *moments, outlives_failure=True)  # type: ignore[misc]
+        return self._described(terms, records)
+
+    def resume(self, parameters: Floats, rows: Floats, last: Floats) -> FilterPass:
+        """The last estimate is the start of a run whose first period has no data."""
+        k, longer = len(self.model.observed), np.concatenate([rows[:1], rows])
+        longer[0, : 2 * k] = 0
+        terms, _, records = self._run(parameters, longer, last)
+        return self._described(terms, records, first=1)
 
     def smooth(
         self, parameters: Floats, rows: Floats, draws: int, rng: np.random.Generator
@@ -126,7 +175,7 @@ class GaussianEngine(Engine):
         )
         paths[..., -1] = scores[..., -1] = 0
         smoother.smooth(self._description.sizes, workspace, rows, paths, scores)
-        paths = paths[:, np.argsort(self._order)]
+        paths = paths[:, self._places]
         mean, cov = self._in_order(records.mean, records.cov)
         mean += paths[..., -1]
         return SmoothPass(mean, cov, mean + np.moveaxis(paths[..., :draws], -1, 0))
@@ -140,5 +189,13 @@ class GaussianEngine(Engine):
     def last_states(
         self, parameters: Floats, rows: Floats, draws: int, rng: np.random.Generator
     ) -> Floats:
-        mean, cov = self.last_moments(parameters, rows)
-        return mean + rng.standard_normal((draws, len(mean))) @ root_of(cov, cov).T
+        return _draw(*self.last_moments(parameters, rows), draws, rng)
+
+    def states_of(
+        self, parameters: Floats, last: Floats, draws: int, rng: np.random.Generator
+    ) -> Floats:
+        return _draw(*self._unpacked(last), draws, rng)
+
+
+def _draw(mean: Floats, cov: Floats, draws: int, rng: np.random.Generator) -> Floats:
+    return mean + rng.standard_normal((draws, len(mean))) @ root_of(cov, cov).T

@@ -73,6 +73,7 @@ class Plan:
         functions: Sequence[Function] = (),
         sizes: Any = (),
         settings: Any = (),
+        rows_vary: bool = False,
     ) -> CompiledFunction:
         """The likelihood. A filter with an update of its own gives its kernels, and what they read
         after the plan's own functions, integers and settings."""
@@ -84,9 +85,11 @@ class Plan:
             for rule in self._rules
         ]
         generated = [function for rule in self._rules for function in rule.functions]
-        program = Program(self._parameters, head, [*kernels, *generated, *functions])
+        program = Program(self._parameters, head, [*kernels, *generated, *functions], rows_vary)
         constants = (values.ravel() for values in self._constants.values())
-        numbers = np.concatenate([self.sizes, *self.layout.tables, sizes])
+        numbers = np.concatenate(
+            [self.sizes._replace(rows_vary=rows_vary), *self.layout.tables, sizes]
+        )
         return CompiledFunction(
             forward, adjoint, program, numbers, np.concatenate([*constants, settings])
         )

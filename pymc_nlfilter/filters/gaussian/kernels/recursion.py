@@ -18,6 +18,7 @@ from pymc_nlfilter.filters.gaussian.kernels.update import (
     update_back,
 )
 from pymc_nlfilter.kernels import dense
+from pymc_nlfilter.kernels.likelihood import add_to_row_bar
 from pymc_nlfilter.kernels.linalg import NEGATIVE_PIVOT
 from pymc_nlfilter.native.interrupts import check_interrupt
 from pymc_nlfilter.native.jit import allocating, callee, compact, inline, kernel
@@ -55,6 +56,9 @@ class GaussianSizes(NamedTuple):
     own_sizes: int
     own_functions: int
     own_settings: int
+    # Whether the data have cotangents, and whether the start is an earlier run's last estimate.
+    rows_vary: int = False
+    resumes: int = False
 
 
 class GaussianRecords(NamedTuple):
@@ -180,8 +184,10 @@ def _filter(
             stage.carry(functions, theta, row, transition, records.mean[t - 1], records.cov[t - 1])
             if not is_sound(transition):
                 return
-        elif not (start(transition) and _is_valid(at(observation, stage.NOISE), observation)):
-            return
+        else:
+            is_valid = start(transition) or sizes.resumes != 0
+            if not (is_valid and _is_valid(at(observation, stage.NOISE), observation)):
+                return
         mean, cov = at(transition, stage.MEAN), at(transition, stage.COV)
         has_data = is_observed(row, observation)
         if has_data or sizes.describes:
@@ -219,6 +225,13 @@ def forward(
     _filter(*problem, workspace, spare, terms)
     release(spare)
     return terms, workspace
+
+
+@inline
+def data_back(expected_bar: Floats, rows: Floats, t: int, k: int, theta_bar: Floats) -> None:
+    """The k series enter as their errors, so their cotangent is minus that of their mean."""
+    for j in range(k):
+        add_to_row_bar(theta_bar, rows, t, j, -expected_bar[0, j])
 
 
 class _Cotangents(NamedTuple):
@@ -268,6 +281,8 @@ def _reverse(
         if is_observed(row, observation):
             estimate = estimate_at(records, t)
             update_back(terms_bar[t], estimate, filtered_bar, observation_bar, bars.flipped)
+            if sizes.rows_vary:
+                data_back(at(observation_bar, stage.MEAN), rows, t, sizes.series, theta_bar)
             predicted = at(transition, stage.MEAN), at(transition, stage.COV)
             stage.carry_back(
                 functions, theta, row, observation, bars.stages, predicted, predicted_bar, theta_bar

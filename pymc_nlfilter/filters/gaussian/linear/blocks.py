@@ -104,6 +104,7 @@ class LinearPlan:
                 # With as many series as states, the changes of the covariance have full rank.
                 is_stationary=_starts_stationary(model) and k < read and not describes,
                 varies=form.varies,
+                rows_vary=model.row.varies,
                 first=self._block(matrices.identity(n), *view),
                 later=self._block(motion, *view),
                 intercept=self._block(form.intercept[order]),
@@ -142,7 +143,7 @@ class LinearPlan:
         return recursion.forward, recursion.adjoint
 
     def bind(self) -> CompiledFunction:
-        program = Program(self._parameters, self._head, self._functions)
+        program = Program(self._parameters, self._head, self._functions, bool(self.sizes.rows_vary))
         return CompiledFunction(*self.kernels, program, [*self.sizes, *self._blocks])
 
 

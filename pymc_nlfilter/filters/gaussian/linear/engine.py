@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from pymc_nlfilter.array_types import Floats
+from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.errors import ApproximationWarning, warn
 from pymc_nlfilter.filters.engine import FilterPass, SmoothPass, require_success
@@ -39,8 +39,8 @@ class LinearEngine(GaussianEngine):
     def _recorder(self) -> CompiledFunction:
         return self._whole.bind()
 
-    @property
-    def _places(self) -> np.ndarray:
+    @functools.cached_property
+    def _linear_places(self) -> Integers:
         return np.argsort(self._whole.order)
 
     def bytes_for(self, periods: int, for_results: bool = False) -> int:
@@ -67,12 +67,12 @@ class LinearEngine(GaussianEngine):
         return run
 
     def _reordered(self, mean: Floats, cov: Floats) -> tuple[Floats, Floats]:
-        places = self._places
+        places = self._linear_places
         return mean[..., places], cov[..., places[:, None], places]
 
     def _warn_if_undetermined(self, cov: Floats) -> None:
         """`cov` has the states' covariances in some periods, with their infinities."""
-        is_open = np.isinf(np.diagonal(cov, axis1=1, axis2=2)).any(axis=0)[self._places]
+        is_open = np.isinf(np.diagonal(cov, axis1=1, axis2=2)).any(axis=0)[self._linear_places]
         states = (state for state, holds in zip(self.model.states, is_open) if holds)
         if names := [state for state in states if not isinstance(state, Hidden)]:
             warn(
@@ -88,7 +88,7 @@ class LinearEngine(GaussianEngine):
         return self._reordered(mean[0], cov[0])
 
     def smoothed_mean(self, parameters: Floats, rows: Floats, rng: np.random.Generator) -> Floats:
-        return self._finished_pass(parameters, rows).smoothed_mean()[:, self._places]
+        return self._finished_pass(parameters, rows).smoothed_mean()[:, self._linear_places]
 
 
 class DiffuseEngine(LinearEngine):
@@ -112,12 +112,15 @@ class DiffuseEngine(LinearEngine):
         predicted, reach = run.predicted_cov(), run.reach
         mean, cov = run.filtered(predicted)
         prior = with_infinities(predicted, run.predicted_flat, reach)
+        mean, cov = self._reordered(mean, with_infinities(cov, run.flat_after(), reach))
         return FilterPass(
             run.terms,
-            *self._reordered(mean, with_infinities(cov, run.flat_after(), reach)),
+            mean,
+            cov,
             *self._reordered(run.predicted_mean, prior),
             run.expected.copy(),
             run.observed_cov(predicted),
+            last=self._packed(mean[-1], cov[-1]) if np.isfinite(run.terms[-1]) else None,
         )
 
     def smooth(
@@ -128,7 +131,7 @@ class DiffuseEngine(LinearEngine):
         if draws:
             self._warn_if_undetermined(cov)
         mean, cov = self._reordered(run.smoothed_mean(), cov)
-        errors = run.smoothing_errors(draws, rng)[..., self._places]
+        errors = run.smoothing_errors(draws, rng)[..., self._linear_places]
         return SmoothPass(mean, cov, mean + errors.swapaxes(0, 1))
 
 

@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 from pymc_nlfilter.array_types import Floats, Integers
+from pymc_nlfilter.filters.gaussian.kernels.recursion import data_back
 from pymc_nlfilter.filters.gaussian.linear.kernels import diffuse, low_rank, riccati
 from pymc_nlfilter.filters.gaussian.linear.kernels.riccati import LinearBars, Prediction
 from pymc_nlfilter.filters.gaussian.linear.kernels.system import (
@@ -100,6 +101,8 @@ def _load_back(problem: _Problem, records: LinearRecords, bars: LinearBars, out:
         entry = numbers[sizes.intercept if t else sizes.mean :]
         fill_back(source, entry, rows[t], bars.predicted[t : t + 1], out)
         fill_back(source, numbers[sizes.offset :], rows[t], bars.expected[t : t + 1], out)
+        if sizes.rows_vary:
+            data_back(bars.expected[t:], rows, t, sizes.series, out)
     for t in range(_count_systems(sizes, len(rows))):
         system = system_at(sizes, records.first, records.later, t)
         bar, inputs = system_at(sizes, bars.first, bars.later, t), sizes.read if t else sizes.states

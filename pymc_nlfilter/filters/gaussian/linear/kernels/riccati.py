@@ -178,7 +178,9 @@ def update(system: System, prior: Floats, gain: Floats, now: Prediction, cov: Fl
     dense.add_product_t(bracket, 1.0, system.seen, kept, bracket)
     dense.add_product_t(system.state_noise, -1.0, system.cross_noise, gain, cov)
     dense.add_product_t(cov, 1.0, system.motion, kept, cov)
-    dense.add_symmetric_t(cov, -1.0, gain, bracket, cov)
+    dense.add_product_t(cov, -1.0, gain, bracket, cov)
+    # The rounding error lies along the gain, where it is harmless. Half of it, mirrored, would not.
+    dense.symmetrize(cov)
     dense.diagonal(system.noise, k, now.diagonal)
     dense.clear(now.floor)
     add_squares(now.diagonal, gain, now.floor)

@@ -35,6 +35,8 @@ class LinearSizes(NamedTuple):
     is_stationary: int
     # Whether the matrices change with the data. The intercepts always may.
     varies: int
+    # Whether the data have cotangents.
+    rows_vary: int
     # Where each `Block` is among the integers.
     first: int
     later: int
