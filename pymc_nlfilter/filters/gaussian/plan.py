@@ -155,14 +155,16 @@ class Plan:
         place = self._rules.index(rule)
         first = len(self._rules) + sum(len(other.functions) for other in self._rules[:place])
         is_checked = bool(stage.averaged) and not rule.may_be_indefinite
+        variables = [inputs.index(v) for v in stage.variables]
+        takes_all = variables == list(range(len(inputs)))
         table = {
             rule_slots.GIVEN: Matrix(q + 1, q, kept=not self._describes),
             rule_slots.RULE_MEAN: Matrix(1, n_means),
             rule_slots.RULE_SLOPE: Matrix(m, q),
             rule_slots.RULE_RESIDUAL: Matrix(m, m),
-            slots.VARIABLES: [inputs.index(v) for v in stage.variables],
+            slots.VARIABLES: variables,
             slots.OUTPUTS: stage.nonlinear,
             slots.AVERAGED: [index for place in stage.averaged for index in place],
-            slots.SETTINGS: StageSettings(n_read, place, first, is_checked),
+            slots.SETTINGS: StageSettings(n_read, place, first, is_checked, takes_all),
         }
         return table | dict(enumerate(map(self._own, rule.slots), rule_slots.OWN_SLOTS))

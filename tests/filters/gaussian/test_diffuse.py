@@ -194,7 +194,7 @@ def test_matrices_that_vary_and_regressors_that_reveal_little_or_late():
 
 def test_a_start_that_the_first_periods_barely_reveal_is_reported():
     t, y = np.arange(24.0), sample(1, 24)
-    inputs = np.c_[2 + 6e-7 * t**3, t >= 15, np.ones(24)]
+    inputs = np.c_[2 + 1e-7 * t**3, t >= 15, np.ones(24)]
     with pytest.warns(nlf.ApproximationWarning, match="barely"):
         KALMAN.smooth(regression(POINT), y, draws=0, inputs=inputs)
 

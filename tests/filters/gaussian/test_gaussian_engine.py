@@ -1,8 +1,9 @@
 """What the Gaussian engines offer beside the likelihood of fixed data, and their short cuts."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
@@ -10,9 +11,10 @@ from numpy.testing import assert_allclose
 import pymc_nlfilter as nlf
 from pymc_nlfilter.filters.gaussian.features import factor_out
 from pymc_nlfilter.statespace.data.observations import read_inputs
+from pymc_nlfilter.statespace.data.rows import lay_out
 from pymc_nlfilter.statespace.parameters import parameter_values
 from tests.filters.gaussian import references
-from tests.support import PLAIN, check_gradient, finite_differences, terms
+from tests.support import check_gradient, finite_differences, terms
 
 Y, INPUTS = np.random.default_rng(0).normal(size=(2, 12, 2))
 Y[3], Y[7, 0] = np.nan, np.nan
@@ -39,6 +41,24 @@ CASES = {
 }
 
 
+@pytest.mark.parametrize(
+    ("filter", "rule"),
+    [(nlf.EKF(), references.extended(1)), (nlf.CDKF(), references.central_differences(3**0.5))],
+    ids=["EKF", "CDKF"],
+)
+def test_a_rule_that_reads_all_states_when_the_transition_skips_the_first(filter, rule):
+    def move(x, w):
+        return np.array([0.3, 0.8]) * x[1] + 0.5 * w
+
+    def observe(x):
+        return x + np.array([0.2, -0.1]) * x**2
+
+    ssm = nlf.StateSpace(move, lambda x: pm.Normal.dist(observe(x), 1), pm.Normal.dist([0, 1], 1))
+    start = np.arange(2.0), np.eye(2)
+    expected = references.run_filter(rule, move, 2, observe, lambda x: np.eye(2), *start, Y)
+    assert_allclose(terms(filter, ssm, Y), expected[0], atol=1e-10)
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_resuming_equals_filtering_everything(name):
     filter, build = CASES[name]
@@ -55,11 +75,22 @@ def test_resuming_equals_filtering_everything(name):
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_gradient_reaches_the_data_and_the_inputs(name):
-    (filter, build), p, point = CASES[name], pt.tensor("p", shape=(2,)), np.array([0.4, 0.8])
-    loglik = filter.loglik(build(), Y - p[0] * INPUTS, inputs=p[1] * INPUTS)
-    total = loglik @ np.cos(np.arange(len(Y)))
-    function = pytensor.function([p], [total, pt.grad(total, p)], mode=PLAIN)
-    assert_allclose(function(point)[1], finite_differences(lambda p: function(p)[0], point), 1e-7)
+    filter, build = CASES[name]
+    model = build()._traced(2, 2)
+    likelihood = filter._engine(replace(model, row=replace(model.row, varies=True))).likelihood
+    (parameters,), weights = parameter_values(model.leaves, None), np.cos(np.arange(len(Y)))
+
+    def rows_at(p):
+        return lay_out(Y - p[0] * INPUTS, p[1] * INPUTS)
+
+    def total(p):
+        return likelihood.value(parameters, rows_at(p))[0] @ weights
+
+    point = np.array([0.4, 0.8])
+    rows = rows_at(point)
+    bars = likelihood.gradient(parameters, rows, likelihood.value(parameters, rows)[1], weights)
+    found = [bars[len(parameters) :] @ (rows_at(point + step) - rows).ravel() for step in np.eye(2)]
+    assert_allclose(found, finite_differences(total, point), rtol=1e-7)
 
 
 def polynomial(x, w, scale, m):

@@ -52,6 +52,8 @@ class StageSettings(NamedTuple):
     first_function: int = 0
     # Whether a transition's variances may be negative, or an observation's noise indefinite.
     is_checked: int = False
+    # Whether the rule's variables are all the inputs, in their order.
+    takes_all: int = False
 
 
 @inline
@@ -62,7 +64,8 @@ def settings_of(memory: Memory) -> StageSettings:
 @inline
 def _reads_all(memory: Memory, cov: Floats) -> bool:
     """Whether the rule's variables are exactly the states, so that whole matrices can be moved."""
-    return len(listed(memory, VARIABLES)) == len(cov) == len(at(memory, SLOPE)) == _read(memory)
+    is_square = len(cov) == len(at(memory, SLOPE)) == _read(memory)
+    return is_square and settings_of(memory).takes_all != 0
 
 
 @inline
@@ -73,9 +76,8 @@ def _read(memory: Memory) -> int:
 @inline
 def _fills_all(memory: Memory) -> bool:
     """Whether the rule gives every element of SLOPE and RESIDUAL."""
-    slopes = at(memory, RULE_SLOPE)
-    has_all_inputs = len(listed(memory, VARIABLES)) == len(at(memory, SLOPE))
-    return has_all_inputs and len(slopes) == len(at(memory, RESIDUAL))
+    has_all_outputs = len(at(memory, RULE_SLOPE)) == len(at(memory, RESIDUAL))
+    return has_all_outputs and settings_of(memory).takes_all != 0
 
 
 @inline
