@@ -23,6 +23,8 @@ _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "quot
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
 _INTRINSICS = {"abs": "fabs", "round": "rint"} | {n: n for n in ("sqrt", "floor", "ceil", "trunc")}
 _LONGEST_BLOCK = 500
+# A function that fills wider registers is written twice, so a long one is not.
+_WIDE, _LONGEST_WIDE = ir.VectorType(DOUBLE, 2 * LANES), 600
 _addresses: dict[str, int] = {}
 
 
@@ -125,7 +127,7 @@ def new_function(module: ir.Module, prototype: ir.FunctionType, name: str) -> ir
     function = ir.Function(module, prototype, name)
     function.attributes.add("nounwind")
     # Otherwise a quarter of the vectors spilled to the stack straddle two cache lines.
-    function.attributes.alignstack = 8 * LANES
+    function.attributes.alignstack = 8 * max(LANES, machine.register_width())
     return function
 
 
@@ -175,9 +177,26 @@ class _Emitter:
             self._write_body(varies)
             builder.ret_void()
             return
-        with counted_loop(builder, self.count, LANES) as self.column:
-            self._write_body(varies)
+        if machine.register_width() > LANES and len(instructions) <= _LONGEST_WIDE:
+            self._write_wide(varies)
+        else:
+            with counted_loop(builder, self.count, LANES) as self.column:
+                self._write_body(varies)
         builder.ret_void()
+
+    def _write_wide(self, varies: list[bool]) -> None:
+        """Two vectors of points in each register, and then the odd vector."""
+        builder = self.builder
+        end = builder.and_(builder.add(self.count, INTEGER(LANES - 1)), INTEGER(-_WIDE.count))
+        with (
+            builder.if_then(builder.icmp_signed(">", end, INTEGER(0))),
+            counted_loop(builder, end, _WIDE.count) as self.column,
+        ):
+            self.kind = _WIDE
+            self._write_body(varies)
+        with builder.if_then(builder.icmp_signed("<", end, self.count)):
+            self.kind, self.column = VECTOR, end
+            self._write_body(varies)
 
     def _row_bar(self, column: int) -> Any:
         marks, element = self.listing.row_marks, self.builder.gep(self.row, [INTEGER(column)])
@@ -205,12 +224,19 @@ class _Emitter:
             for sums, index in stores.get(place, ()):
                 self._limit_block()
                 value = self._varying(place)
-                if sums is not None:
-                    pointer = self._pointer(sums, INTEGER(index * LANES))
-                    value = operation(builder, "add", [self._load(pointer), value])
+                if sums is None:
+                    builder.store(value, self._element(*target, index), align=8)
                 else:
-                    pointer = self._element(*target, index)
-                builder.store(value, pointer, align=8)
+                    self._add_to(builder.gep(sums, [INTEGER(index * LANES)]), value)
+
+    def _add_to(self, lanes: Any, value: Any) -> None:
+        builder = self.builder
+        if value.type == _WIDE:
+            halves = range(LANES), range(LANES, _WIDE.count)
+            value = builder.fadd(*(vector_math.shuffle(builder, value, value, h) for h in halves))
+        pointer = builder.bitcast(lanes, value.type.as_pointer())
+        earlier = builder.load(pointer, align=8, typ=value.type)
+        builder.store(operation(builder, "add", [earlier, value]), pointer, align=8)
 
     def _limit_block(self) -> None:
         """LLVM takes quadratic time in a block's length, so a long function is cut into blocks, by
@@ -265,7 +291,8 @@ class _Emitter:
         if op == "symbol" and value[0] == "cotangent":
             return self._read(self.outputs, self.output_stride, value[1])
         result = self._shared(place)
-        return result if result.type == self.kind else vector_math.broadcast(self.builder, result)
+        is_spread = result.type == self.kind
+        return result if is_spread else vector_math.broadcast(self.builder, result, self.kind)
 
 
 def address_of(listing: Writable) -> int:
