@@ -106,10 +106,10 @@ def model_dataset(arrays: dict[str, Any], model: Any, sampler: Any = None) -> An
     from pymc.backends import arviz as backend
 
     coords, dims = ({}, {}) if model is None else backend.coords_and_dims_for_inferencedata(model)
-    library, leading = ("inference_library", "sample_dims")
+    library, leading = "inference_library", "sample_dims"
     if not IS_PYTENSOR_3:
         library, leading = "library", "default_dims"
-    options = {library: sampler or pm} | ({} if sampler else {leading: []})
+    options: dict[str, Any] = {library: sampler or pm} | ({} if sampler else {leading: []})
     convert = (
         backend.dict_to_dataset_drop_incompatible_coords if sampler else backend.dict_to_dataset
     )

@@ -15,13 +15,8 @@ from pytensor.graph.traversal import ancestors
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.inference.density.translation import Untranslatable, compile_graphs
-from pymc_nlfilter.inference.graphs import (
-    filter_nodes,
-    has_dims,
-    interpret,
-    on_tensors,
-    plain_input,
-)
+from pymc_nlfilter.inference.graphs import filter_nodes, interpret, on_tensors, plain_input
+from pymc_nlfilter.tracing.dims import has_dims
 
 # A larger `pm.Deterministic` is a path or a table, and no parameter.
 LARGEST_DETERMINISTIC = 50

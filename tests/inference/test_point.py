@@ -256,3 +256,15 @@ def test_models_that_cannot_be_fitted():
         nlf.fit_qml(model=cases.unknown_mean(y, nlf.Particle()))
     with pytest.raises(nlf.ModelError, match=r"-inf at 60 points around the start \(mean = 0\)"):
         nlf.fit_qml(model=cases.unknown_mean(y, wrap=lambda terms: terms - np.inf))
+
+
+@pytest.mark.filterwarnings("ignore:At the PyMC model's initial point")
+def test_a_fit_that_cannot_start_gives_the_solvers_reason():
+    dsge = nlf.dsge.parse_mod(
+        "var x; varexo e; parameters a; a = 2; model; x = a*x(+1) + e; end;"
+        "shocks; var e = 1; end; varobs x;"
+    )
+    with pm.Model(), pytest.raises(nlf.ModelError, match="Blanchard"):
+        ssm = dsge.state_space(params={"a": pm.Uniform("a", 1.5, 3)})
+        pm.Potential("y", KALMAN.loglik(ssm, noisy_ar_data(20)))
+        nlf.fit_map()

@@ -55,3 +55,10 @@ def test_a_model_that_is_left_to_pytensor():
         pm.Potential("y", pt.maximum(nlf.Kalman().loglik(noisy_ar(mean), Y[:20]), -1e6))
         mode = nlf.fit_map()
     assert sum(mode.params.values()) / 3 == pytest.approx(posterior_of_mean(Y[:20]).mean())
+
+
+def test_sample(model):
+    posterior, (mean, cov) = nlf.sample(50, random_seed=0, model=model)["posterior"], exact()
+    draws = np.array([posterior[name].values.ravel() for name in NAMES])
+    errors = np.linalg.solve(np.linalg.cholesky(cov), draws - mean[:, None])
+    assert_allclose([errors.mean(), errors.std()], [0, 1], atol=0.04)

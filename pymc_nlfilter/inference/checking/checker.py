@@ -142,7 +142,7 @@ class _Case:
 
     def acquittal(self) -> Check:
         names = referees.listed([node.op.filter for node in self._objective.nodes])
-        return Check("held", f"The likelihood held without a check: {names} is exact here.")
+        return Check("held", f"{names} is exact here, so the check held without a referee.")
 
     def exact_referees(self) -> dict[int, Filter]:
         """By node, if every suspect has one."""

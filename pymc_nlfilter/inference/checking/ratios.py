@@ -41,7 +41,7 @@ class Exchange:
         rng: np.random.Generator,
         executor: Any,
         description: str,
-        rows: Sequence[Floats] | None = None,
+        rows: Sequence[Floats | None] = (),
     ) -> tuple[Floats, Floats, float]:
         """The filter's log-likelihoods, the referee's, and the noise in those.
 

@@ -49,9 +49,12 @@ def is_exact(filter: Filter, op: FilterOp, parameters: Floats, rows: Floats) -> 
 def exact_referee(op: FilterOp, parameters: Floats, rows: Floats) -> Filter | None:
     # Where Kalman's is among them, the other exact filters only take longer to equal it.
     for filter in sorted(_able(op), key=lambda filter: not isinstance(filter, Kalman)):
+        # One that conditions on another start has another likelihood.
         is_comparable = filter != op.filter and not getattr(filter, "_is_conditional", False)
-        if is_comparable and is_exact(filter, op, parameters, rows):
-            return filter
+        if is_comparable and filter._is_exact(op.model):
+            fits = not shortage(filter._engine(op.model).bytes_for(len(rows)))
+            if fits and not complaint(filter, op, parameters, rows):
+                return filter
     return None
 
 
@@ -84,14 +87,16 @@ def remedy(op: FilterOp, referee: Filter) -> str:
     """What to do about a filter that `referee` has failed."""
     if not is_simulated(referee):
         return f"Use {referee} instead."
-    better = [
-        str(filter)
+    seeing = [
+        filter
         for filter in _able(op)
-        if type(filter) is not type(op.filter)
-        and not filter._predicts_normal_errors
-        and not filter._blind_states(op.model)
-        and (filter._is_joint or not is_simulated(filter))
+        if not (filter._predicts_normal_errors or filter._blind_states(op.model))
     ]
-    ways = [f"use {' or '.join(better)}"] * bool(better)
+    # A filter that sees the whole sample at once has only simulation error.
+    joint = [filter for filter in seeing if filter._is_joint]
+    better = joint or [f for f in seeing if not is_simulated(f) and type(f) is not type(op.filter)]
+    ways = [f"use {' or '.join(map(str, better))}"] * bool(better)
+    if is_simulated(op.filter):
+        ways = [f"raise {effort_setting(op.filter)}="]
     ways.append(f"reweight the draws with nlf.correct(idata, nlf.{type(referee).__name__}())")
     return f"To do better, {', or '.join(ways)}."

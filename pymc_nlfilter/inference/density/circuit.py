@@ -114,8 +114,9 @@ def _wire(calls: list[_Call], n_feeding: int, memory: Floats, weights: Floats) -
     n_integers = n_numbers = 0
     for function, places, rows, terms in calls:
         first_place = n_integers + len(function.table)
+        height, width = rows.shape
         links.append(
-            kernels.Link(n_integers, first_place, len(places), n_numbers, *rows.shape, terms)
+            kernels.Link(n_integers, first_place, len(places), n_numbers, height, width, terms)
         )
         integers += [function.table, np.array(places, dtype=np.int64)]
         numbers.append(rows.ravel())

@@ -115,7 +115,8 @@ def _stabilised(arrays: list[Exprs]) -> list[Exprs]:
 
 
 def _addends(x: Expr) -> list[Expr]:
-    addends, waiting = [], [x]
+    addends: list[Expr] = []
+    waiting = [x]
     while waiting and len(addends) < _MOST_ELEMENTS:
         node = waiting.pop()
         if node.op in ("add", "sub"):

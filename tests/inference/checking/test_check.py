@@ -103,3 +103,9 @@ def test_noise_alone_is_neither_failed_nor_cleared():
     for _ in range(20):
         evidence = measure_tilt(rng.standard_normal((64, 3)), rng.normal(0, 3, 64), 3, np.ones(3))
         assert not (evidence.is_moved | evidence.is_misjudged).any() and evidence.most.max() > 1
+
+
+def test_a_fit_that_was_stored_without_a_check_claims_nothing():
+    fit = nlf.fit_map(model=cases.unknown_mean(noisy_ar_data(20)))
+    del vars(fit)["check"]
+    assert pickle.loads(pickle.dumps(fit)).check.verdict == "could not be checked"
