@@ -12,13 +12,13 @@ from pymc_nlfilter.compiler.program import Function
 from pymc_nlfilter.compiler.tape import Explanation, Tape
 from pymc_nlfilter.dsge.expansion import expand
 from pymc_nlfilter.dsge.specification import Rejection, Root, Specification
+from pymc_nlfilter.tracing import matrices
 from pymc_nlfilter.tracing.calculus import jacobian
 from pymc_nlfilter.tracing.expression import (
     ZERO,
     Expr,
     Exprs,
     as_exprs,
-    elementwise,
     select,
     substitute,
     total,
@@ -51,12 +51,16 @@ def _static(specification: Specification) -> tuple[Exprs, Exprs, Exprs]:
     names, n = specification.symbols, len(specification.variables)
     dates = [*names.lagged, *names.current, *names.leading, *names.steady]
     series = expand(specification.equations, dates, at_rest(specification), 1)
-    slopes = series.by_variable.reshape(n, 4, n)
-    return series.values, slopes.sum(axis=1), _sizes(slopes).sum(axis=1)
+    return series.values, *_summed(series.by_variable.reshape(n, 4, n))
 
 
-def _sizes(slopes: Exprs) -> Exprs:
-    return elementwise(lambda slope: slope if slope is ZERO else abs(slope), slopes)
+def _summed(terms: Exprs) -> tuple[Exprs, Exprs]:
+    """Sums over the middle axis, of the terms and of their sizes. Nearly all terms are zero."""
+    slopes, sizes = matrices.zeros(2, len(terms), terms.shape[2])
+    for i, k, j in np.argwhere(matrices.pattern(terms)):
+        slopes[i, j] += terms[i, k, j]
+        sizes[i, j] += abs(terms[i, k, j])
+    return slopes, sizes
 
 
 def _root(
@@ -68,7 +72,7 @@ def _root(
         return explain(residuals.read(memory))
 
     values, slopes, sizes = (part.ravel() for part in system)
-    places = np.flatnonzero([size is not ZERO for size in sizes])
+    places = np.flatnonzero(matrices.pattern(sizes))
     outputs = values, slopes[places], sizes[places]
     function = Function(unknowns, outputs, vectorized=False, differentiable=False)
     move, residuals, inverse = tape.root(function, places, guess, unsolved)
@@ -121,8 +125,7 @@ class ModelTape(Tape):
         (start,) = self.evaluate([root.start], f"{failure} has an undefined start.")
         unknowns = np.append(self.unknowns, root.unknowns)
         self._residuals = np.append(self._residuals, root.residuals)
-        slopes = jacobian(self._residuals, unknowns)
-        system = self._residuals, slopes, _sizes(slopes)
+        system = self._residuals, *_summed(jacobian(self._residuals, unknowns)[:, None])
         self.solved = _root(self, unknowns, system, concatenate([self.solved, start]), explain)
         self.unknowns = unknowns
 
@@ -150,7 +153,8 @@ def closed_form(tape: Tape, specification: Specification) -> Array:
         return steady
     levels = specification.symbols.current
     values, _, sizes = _static(specification)
-    bounds = [_TOLERANCE + _RELATIVE_TOLERANCE * total(row * abs(levels)) for row in sizes]
+    scales = [total(row[at] * abs(levels[at])) for row, at in zip(sizes, matrices.pattern(sizes))]
+    bounds = [_TOLERANCE + _RELATIVE_TOLERANCE * scale for scale in scales]
     checks = [select(bound < abs(value), np.nan, 0) for value, bound in zip(values, bounds)]
     residuals, _ = tape.evaluate([values, checks], unsolved, levels, steady)
     return steady

@@ -75,7 +75,7 @@ def assemble(source: Source, has_steady_state: bool) -> Specification:
     _require_every_variable(equations, symbols, declared)
     _check_linear_option(equations, symbols, declared)
 
-    estimation = script.notes.setup(parameters.later_values())
+    estimation = script.notes.setup(parameters.later_values(assigned))
     lifts_check = [estimation.options.get(name) for name in _LIFT_THE_CHECK]
 
     specification = Specification(

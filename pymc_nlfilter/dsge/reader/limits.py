@@ -22,7 +22,7 @@ MATLAB_STEPS = 400_000
 MATLAB_ITEMS = 2_000_000
 # Brackets and blocks inside one another in a .m file; likewise calls, and structures.
 MATLAB_DEPTH = 50
-# Unknowns in all calls of `fsolve` and its like.
-UNKNOWNS = 200
+# Calls of `fsolve` and its like, and the unknowns in all of them.
+SOLVERS, UNKNOWNS = 20, 200
 # Bytes in a .mat file, once it is decompressed.
 MAT_BYTES = 200_000_000

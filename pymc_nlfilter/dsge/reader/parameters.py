@@ -104,12 +104,14 @@ class Parameters:
             lines[name] = replace(line, name=name)
         return tuple(lines.values())
 
-    def later_values(self) -> dict[str, float]:
+    def later_values(self, recomputed: Container[str]) -> dict[str, float]:
         """The parameters that change after the first simulation. Others go to the `features`."""
         script, changed = self._script, {}
         for key, value in script.later_values.items():
             old = script.values.get(key, Value(0.0))
             if key[0] not in ("parameter", "stderr", "corr", "cov") or value is old:
+                continue
+            if key[0] == "parameter" and key[1] in recomputed:
                 continue
             if key in self._names and value.doubt is None:
                 changed[self._names[key]] = value.number

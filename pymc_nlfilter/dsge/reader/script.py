@@ -21,6 +21,7 @@ from pymc_nlfilter.errors import warn
 from pymc_nlfilter.tracing.expression import ancestry, apply, constant
 
 _ESTIMATES = ("estimation", "method_of_moments")
+_ESTIMATION_BLOCKS = ("observation_trends", "filter_initial_state", "heteroskedastic_shocks")
 
 
 class Script:
@@ -42,6 +43,7 @@ class Script:
         self._declared, self._steady_state = declared, steady_state
         self._memory = Memory(declared)
         self._in_force, self._estimation_seen = True, False
+        self._has_estimation = any(part.keyword in _ESTIMATES for part in declared.script)
         self.values = self._memory.values
         self.estimated: dict[Key, Estimated] = {}
         self.notes = EstimationNotes(self._memory)
@@ -52,13 +54,11 @@ class Script:
 
     def _follow(self, script: list[Statement]) -> None:
         loaded, place = Loaded(self._memory), 0
-        has_estimation = any(statement.keyword in _ESTIMATES for statement in script)
         while place < len(script):
             statement = script[place]
-            matters = self._in_force or (has_estimation and not self._estimation_seen)
+            matters = self._in_force or (self._has_estimation and not self._estimation_seen)
             if matters and self._memory.is_live and (group := loaded.follow(script, place)):
-                for part in group:
-                    self.notes.take(part)
+                self.notes.take(statement)
                 if not (self._in_force and loaded.has_written):
                     self.skipped += [part.as_skipped() for part in group]
                 place += len(group)
@@ -84,7 +84,8 @@ class Script:
             self._carry_out(statement)
         except ModFileError as error:
             name = f"`{statement.as_skipped().text[:40]}` ({error.reason})"
-            self.notes.features[name] = Location(error.file, error.line, error.column)
+            if self._has_estimation or statement.keyword in _ESTIMATION_BLOCKS:
+                self.notes.features[name] = Location(error.file, error.line, error.column)
         return False
 
     def _carry_out(self, statement: Statement) -> bool:

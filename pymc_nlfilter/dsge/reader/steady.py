@@ -58,10 +58,13 @@ def _solution(root: Root) -> Any:
     def residuals(point: Any) -> Any:
         return numbers_of(root.residuals, dict(zip(root.unknowns, point)))
 
-    calls = min(_SEARCH_WORK // len(ancestry(root.residuals)), 100 * (len(root.start) + 1))
-    options = {"xtol": 1e-13, "maxfev": max(calls, 1)}
-    result = scipy.optimize.root(residuals, numbers_of(root.start, {}), options=options)
-    return result.x if np.abs(result.fun).max() < 1e-10 else np.full(len(result.x), math.nan)
+    size, calls = len(root.start), _SEARCH_WORK // len(ancestry(root.residuals))
+    if calls > size:
+        options = {"xtol": 1e-13, "maxfev": min(calls, 100 * (size + 1))}
+        result = scipy.optimize.root(residuals, numbers_of(root.start, {}), options=options)
+        if np.abs(result.fun).max() < 1e-10:
+            return result.x
+    return np.full(size, math.nan)
 
 
 class _SteadyScope(Scope):

@@ -100,6 +100,11 @@ def test_calibration_that_changes_between_simulation_and_estimation():
     assert setup.values == {"a": 0.9, "stderr_y": 3}
 
 
+def test_experiments_after_a_simulation_are_no_obstacle_without_an_estimation_command():
+    setup = setup_of("stoch_simul; a = 0.9; M_.params(2) = 1;")
+    assert (setup.values, setup.features) == ({}, {})
+
+
 def test_an_old_pickle_does_not_lose_its_options_in_silence():
     model = parse_specification(f"{HEAD}estimation(presample=4);")
     for name in ("path", "estimation", "kinks", "checks_steady_state"):

@@ -57,7 +57,7 @@ class Matlab(Evaluator):
         super().__init__()
         self._folder = folder
         self._files: dict[str, Code | None] = {}
-        self._characters = self._unknowns = 0
+        self._characters = self._solvers = self._unknowns = 0
         self._is_solving = False
 
     def _text(self, path: Path) -> str:
@@ -156,8 +156,11 @@ class Matlab(Evaluator):
         start = self.algebra.expressions(arguments[1])
         is_bracket = solver == "fzero" and start.size == 2
         size = 1 if is_bracket else start.size
-        if self._unknowns + size > limits.UNKNOWNS:
-            raise MatlabError(f"The solvers pass the limit of {limits.UNKNOWNS} unknowns.")
+        self._solvers += 1
+        if self._solvers > limits.SOLVERS or self._unknowns + size > limits.UNKNOWNS:
+            raise MatlabError(
+                f"Solvers pass the limit of {limits.UNKNOWNS} unknowns in {limits.SOLVERS} calls."
+            )
         unknowns = symbols("dsge_unknown", size, start=self._unknowns)
         self._unknowns += size
         if is_bracket:  # The search runs on a line that maps into the bracket, from its middle.

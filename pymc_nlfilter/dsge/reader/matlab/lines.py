@@ -15,11 +15,11 @@ from pymc_nlfilter.dsge.reader.source import read_text
 from pymc_nlfilter.dsge.reader.statements import Statement
 from pymc_nlfilter.errors import warn
 
-NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
-_PLAIN_TARGET = re.compile(rf"({NAME.pattern})\s*=(?!=)")
+_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
+_PLAIN_TARGET = re.compile(rf"({_NAME.pattern})\s*=(?!=)")
 _STRING_OR_ASSIGNMENT = re.compile(r"""(?<![\w)\]}.'])'[^']*'|"[^"]*"|((?<![=<>~!])=(?!=))""")
 _SET_PARAMETER = re.compile(r"""set_param_value\s*\(\s*['"](\w+)['"]\s*,(.*)\)""", re.DOTALL)
-CHANGES_MODEL = re.compile(
+_CHANGES_MODEL = re.compile(
     r"\bset_param_value\b|^\s*Sigma_e\s*=(?=\s*\[)"
     r"|\bM_\.(params|Sigma_e|H|Correlation_matrix)\b\s*(\([^=\n]{0,200}\))?\s*[-+*/]?=(?!=)"
 )
@@ -32,7 +32,7 @@ _NOT_RUN = "This line needs MATLAB, which is not run."
 
 
 def first_word(statement: Statement) -> str:
-    match = NAME.match(statement.text)
+    match = _NAME.match(statement.text)
     return match[0] if match else ""
 
 
@@ -77,7 +77,7 @@ def carry_out(statement: Statement, memory: Memory, in_force: bool) -> bool:
             return True
         raise statement.error(f"`{setting[1]}` is not a declared parameter.")
     script = script_of(statement)
-    if CHANGES_MODEL.search(statement.text if script is None else script):
+    if _CHANGES_MODEL.search(statement.text if script is None else script):
         if memory.not_loaded:
             memory.not_loaded.require("the parameters")
         raise statement.error(
@@ -114,7 +114,7 @@ def _assign_after_matlab(statement: Statement, memory: Memory, name: str, value:
 def script_of(statement: Statement) -> str | None:
     """The text of the script beside the file that this statement runs, if it runs one."""
     path = statement.source.path
-    if path is None or not NAME.fullmatch(statement.text):
+    if path is None or not _NAME.fullmatch(statement.text):
         return None
     script = path.with_name(f"{statement.text}.m")
     return read_text(script) if os.path.isfile(script) else None
@@ -128,4 +128,4 @@ def _targets(statement: Statement) -> list[str]:
         return [word] if text.endswith(("++", "--")) else []
     if word and word not in (*OPENS, *CONTINUES):
         return [word]
-    return NAME.findall(text[: signs[-1]])
+    return _NAME.findall(text[: signs[-1]])

@@ -21,6 +21,7 @@ from pymc_nlfilter.dsge.reader.memory import Memory, Value
 from pymc_nlfilter.dsge.reader.statements import Statement
 
 _LOAD = re.compile(r"(\w+\s*=\s*)?load\b(?!\s*=)")
+_VARIABLE = re.compile(r"(?<![\w'.])[A-Za-z_]\w*")
 _MATRIX = re.compile(r"\w+\s*=\s*\[")
 _FILE = re.compile(
     r"""\b(?:load|save)\b[\s('"]*+(?:-\S+\s+)*+([^\s,'")]*?)(?:\.mat)?(?:[\s,'")]|$)"""
@@ -81,6 +82,8 @@ class Loaded:
         brings_data = loads or (_MATRIX.match(first.text) and not self._memory.not_loaded)
         if not (brings_data or self._has_data) or not (group := _group(script, start)):
             return []
+        if any(map(self._is_for_others, group)):
+            return []
         try:
             if loads and _file_in(first) in self._saved:
                 raise first.error("This file is first written by `save`, which is not run.")
@@ -95,6 +98,12 @@ class Loaded:
             return []
         self._has_data = True
         return group
+
+    def _is_for_others(self, statement: Statement) -> bool:
+        """Whether it has an effect that only `lines` or the notes on estimation know of."""
+        word = lines.first_word(statement)
+        is_parameter = word in self._declared.index["parameter"]
+        return word in ("options_", "assignin") or (statement.after_matlab and is_parameter)
 
     def _interpret(self, group: list[Statement]) -> None:
         first, memory, matlab = group[0], self._memory, self._matlab
@@ -124,7 +133,7 @@ class Loaded:
             or any(self._model.get(key) is not model[key] for key in model.keys() - {"params"})
         ):
             raise first.error("This MATLAB is not followed.")
-        read = (memory.values.get(("matlab", name)) for name in set(lines.NAME.findall(text)))
+        read = (memory.values.get(("matlab", name)) for name in set(_VARIABLE.findall(text)))
         sources = frozenset().union(*(value.sources for value in read if value))
         written = {
             ("matlab", name): _from_matlab(name, data, location)

@@ -30,6 +30,7 @@ def read(folder, text, **options):
         if isfield(p, name), set_param_value(name, p.(name)); end, end""",
         "load saved\nM_.params = v(:, 1);",
         "load saved\nif s.a < 1\na = s.a;\nend\nb = 1/a;",
+        "load saved; a = v(1); b = 2;",
         "load table.txt;\nx = table(:, 1);\na = x(1);\nb = x(2);",
         "Q = [1 0\n1 1];\nV = Q*Q';\na = V(1, 1)/2;\nb = V(2, 2);",
     ],
@@ -57,6 +58,12 @@ def test_what_is_not_known_is_refused_at_its_cause(tmp_path, text, line, message
     with pytest.raises(ModFileError, match=message) as caught:
         read(tmp_path, text)
     assert caught.value.line == line
+
+
+def test_options_keep_to_their_branch(tmp_path):
+    text = "load saved\nif s.a > 1\noptions_.nobs = 1;\nelse\noptions_.presample = v(2);\nend"
+    options = read(tmp_path, text).estimation.options
+    assert {name: setting.value for name, setting in options.items()} == {"presample": 2}
 
 
 def test_a_matrix_remembers_the_parameters_in_it(tmp_path):

@@ -126,6 +126,7 @@ def test_how_a_file_reports_its_failure_does_not_matter(tmp_path):
         ("l = fsolve(@(l) [l, l], 1);", r"2 equation\(s\) for 1 unknown"),
         ("l = fzero(@(a) fzero(@(b) a - b, 1), 1);", "inside the function of another"),
         ("l = fsolve(@(l) l, zeros(999, 1));", "limit of 200 unknowns"),
+        ("for i = 1:99, l = fzero(@(l) l, 1); end", "in 20 calls"),
         ("l = options_.order;", "options are not known"),
         ("error('Not written yet');", "Not written yet"),
         ("eval('delete growth.mod');", "`delete` needs MATLAB"),
