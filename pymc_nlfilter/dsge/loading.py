@@ -17,15 +17,16 @@ def read_mod(
     """Read a Dynare .mod file.
 
     The model is what is in force at the first `stoch_simul` or `estimation`. MATLAB is never run:
-    plain assignments are followed, and other lines are listed in the result's `skipped`.
+    plain assignments, loaded parameters and a `NAME_steadystate.m` beside the file are read, and
+    other lines are listed in the result's `skipped`.
 
     Args:
         path: The file, in UTF-8, UTF-16, Windows-1252 or Latin-1. `@#include` starts from its
             folder.
         defines: Values of macro variables: numbers, bools, strings, lists or tuples. They
             override the file's own `@#define`. None by default.
-        steady_state: A stand-in for a MATLAB steady-state file; none by default. It takes a dict
-            of the parameters and returns a dict of variables, and of any parameters that it sets.
+        steady_state: A function in place of the file's own steady state; none by default. It takes
+            a dict of the parameters and returns one of variables, and of any parameters it sets.
             The variables are where a numerical search starts, so some may be rough or left out.
             Estimated parameters arrive as PyTensor scalars. A function that fails on those is
             called once, at the file's values, and may then set no parameter.
@@ -62,7 +63,7 @@ def parse_mod(
     Args:
         text: The model. `@#include` starts from the current directory.
         defines: Values of macro variables, as for `read_mod`. None by default.
-        steady_state: A stand-in for a steady-state file, as for `read_mod`. None by default.
+        steady_state: A function for the steady state, as for `read_mod`. None by default.
 
     Returns:
         The model.

@@ -1,7 +1,6 @@
 """Put the parts of a file together, and check that they make a model."""
 
 import contextlib
-from collections.abc import Mapping
 
 import numpy as np
 
@@ -17,10 +16,11 @@ from pymc_nlfilter.dsge.reader.source import Source
 from pymc_nlfilter.dsge.reader.statements import Statement
 from pymc_nlfilter.dsge.reader.steady import ClosedForm, closed_form, numbers_of, solve_unknowns
 from pymc_nlfilter.dsge.reader.timing import Timing, initial_level, shock_level
+from pymc_nlfilter.dsge.reader.trends import Trends
 from pymc_nlfilter.dsge.specification import Specification, Symbols, needed_symbols
 from pymc_nlfilter.errors import warn
 from pymc_nlfilter.tracing.calculus import degree
-from pymc_nlfilter.tracing.expression import Expr, Exprs, substitute, symbols_in
+from pymc_nlfilter.tracing.expression import Exprs, substitute, symbols_in
 
 _LIFT_THE_CHECK = ("diffuse_filter", "steadystate.nocheck")
 # The residual that Dynare accepts in a steady state.
@@ -111,11 +111,7 @@ def assemble(source: Source, has_steady_state: bool) -> Specification:
     if not has_steady_state:  # The caller's function may set any parameter.
         _require_known_parameters(specification, parameters)
     if declared.trending or not specification.checks_steady_state:
-        numbers = dict(zip(symbols.parameters, values))
-        numbers |= solve_unknowns(specification.steady_state_steps, numbers)
-        calibrated = dict(zip(symbols.parameters, numbers_of(calibration, numbers)))
-        trends.require_balance(((e.statement, e.residual) for e in written), calibrated)
-        _warn_of_drift(specification, numbers, calibrated)
+        _check_growth(specification, trends, written)
     return specification
 
 
@@ -133,10 +129,12 @@ def _closed_form(
     return None, blocks
 
 
-def _warn_of_drift(
-    model: Specification, numbers: Mapping[Expr, float], calibrated: Mapping[Expr, float]
-) -> None:
-    """Say what `nocheck` lets pass, unless the file puts the trends back."""
+def _check_growth(model: Specification, trends: Trends, equations: list[Equation]) -> None:
+    """Refuse trends that do not cancel. Warn of drift that the file does not put back."""
+    numbers = dict(zip(model.symbols.parameters, model.values))
+    numbers |= solve_unknowns(model.steady_state_steps, numbers)
+    calibrated = dict(zip(model.symbols.parameters, numbers_of(model.calibration, numbers)))
+    trends.require_balance(((e.statement, e.residual) for e in equations), calibrated)
     if model.checks_steady_state or model.steady_state is None:
         return
     names, steady = model.symbols, numbers_of(model.steady_state, numbers)
