@@ -5,12 +5,14 @@ nav:
   - Writing a model: models.md
   - Conditionally linear models: conditionally-linear.md
   - Data and results: data.md
+  - Panels: panels.md
   - DSGE:
       - DSGE models: dsge.md
       - The .mod reader: mod-files.md
       - Examples: dsge-examples.md
   - Inference and diagnostics: inference.md
   - Tables and figures: analysis.md
+  - Risk and backtests: risk.md
   - Methods:
       - Quadrature: methods/quadrature.md
       - Mixture of Gaussians: methods/mixture.md

@@ -1,6 +1,8 @@
 from . import dsge as dsge
 from . import models as models
 from . import plots as plots
+from .analysis.backtests.backtest import backtest as backtest
+from .analysis.backtests.result import Backtest as Backtest
 from .analysis.evidence import marginal_likelihood as marginal_likelihood
 from .analysis.history import shock_decomposition as shock_decomposition
 from .analysis.identification import identification as identification

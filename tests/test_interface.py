@@ -24,7 +24,15 @@ RECORD = Path(__file__).with_name("interface.json")
 
 
 # Users receive these, or reach them through PyMC, and never call their constructors.
-RECEIVED = nlf.Fit, nlf.Correction, nlf.Comparison, nlf.dsge.DSGE, nlf.dsge.Solution, nlf.SkewT
+RECEIVED = (
+    nlf.Fit,
+    nlf.Correction,
+    nlf.Comparison,
+    nlf.Backtest,
+    nlf.dsge.DSGE,
+    nlf.dsge.Solution,
+    nlf.SkewT,
+)
 RETURNED_ONLY = {
     kind.__name__: kind for kind in (Report, Skipped, MarginalLikelihood, Identification, Check)
 }

@@ -5,12 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.extras import pyplot
-from pymc_nlfilter.statespace.data.times import times_of
 
 # More panels than this cannot be read, and take minutes to draw.
 MOST_PANELS = 120
@@ -60,16 +58,6 @@ def make_panels(
     for ax in panels.flat:
         ax.spines[["top", "right"]].set_visible(False)
     return figure, panels
-
-
-def axis_times(index: pd.Index) -> Any:
-    """Labels that matplotlib can place on an axis."""
-    if index.inferred_type == "period":
-        return pd.PeriodIndex(index).to_timestamp()
-    if index.inferred_type == "string":
-        dates = times_of(index)
-        return np.arange(len(index)) if dates is None or dates.hasnans else dates
-    return index
 
 
 def require(result: Any, variable: str, source: str) -> None:

@@ -12,7 +12,6 @@ import xarray as xr
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import require_count
 from pymc_nlfilter.plots.drawing import (
-    axis_times,
     band_levels,
     by_unit,
     fan,
@@ -22,6 +21,7 @@ from pymc_nlfilter.plots.drawing import (
     select,
 )
 from pymc_nlfilter.statespace.data.observations import read
+from pymc_nlfilter.statespace.data.times import plottable
 from pymc_nlfilter.statespace.data.units import arrange_y, one_unit
 
 
@@ -60,7 +60,7 @@ def states(
         )
     names, levels = select(states, result["state"].values, "states"), band_levels(probabilities)
     figure, panels = make_panels(len(names), 1, (9, 2.6), axes)
-    time, transform = axis_times(result.get_index("time")), transform or np.asarray
+    time, transform = plottable(result.get_index("time")), transform or np.asarray
     for (ax,), name in zip(panels, names):
         mean = result["state_mean"].sel(state=name).values
         # Rounding, or the QKF's implied covariance, can leave a variance below zero.
@@ -132,7 +132,7 @@ def forecast(
         paths += [drawn["states"].sel(state=name) for name in hidden]
         for (ax,), path in zip(panels, paths):
             bands = [np.quantile(path, [(1 - p) / 2, (1 + p) / 2], axis=0) for p in levels]
-            time = axis_times(drawn.get_index("time"))
+            time = plottable(drawn.get_index("time"))
             line = fan(ax, time, np.median(path, axis=0), bands, levels, colour)
             line.set_linestyle(dashes)
         return line
@@ -146,7 +146,7 @@ def forecast(
         ax.set_ylabel(name)
     for (ax,), name in zip(panels, [] if past is None else shown):
         assert past is not None
-        ax.plot(axis_times(past.index), past[name].to_numpy(), color="0.2", linewidth=1)
+        ax.plot(plottable(past.index), past[name].to_numpy(), color="0.2", linewidth=1)
     name_bands(panels[0, 0], len(levels), [] if baseline is None else [behind])
     return figure
 

@@ -9,7 +9,6 @@ import xarray as xr
 
 from pymc_nlfilter.plots.drawing import (
     MOST_PANELS,
-    axis_times,
     band_levels,
     colours,
     fan,
@@ -18,6 +17,7 @@ from pymc_nlfilter.plots.drawing import (
     select,
     wrapped_panels,
 )
+from pymc_nlfilter.statespace.data.times import plottable
 
 _NOT_RESPONSES = "responses must be the result of impulse_responses, or a list or dict."
 _GREYS = {"initial": "0.8", "inputs": "0.62", "interaction": "0.42"}
@@ -164,7 +164,7 @@ def shock_decomposition(parts: xr.DataArray, *, variables: Any = None, axes: Any
     names = _variables(variables, parts, parts.attrs.get("shocks", "").split())
     size, width = ((9, 2.6), 1) if len(names) <= 4 else ((4.6, 2.0), 2)
     figure, panels = wrapped_panels(names, size, axes, width)
-    time = axis_times(parts.get_index("time"))
+    time = plottable(parts.get_index("time"))
     shades = [_GREYS.get(name, colour) for name, colour in zip(sources, colours(len(sources)))]
     for ax, name in zip(panels, names):
         values = parts.sel(state=name).values

@@ -1,6 +1,6 @@
 """Quantiles and expected shortfalls: of a filter's predictive distribution, or of drawn paths."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -35,10 +35,14 @@ def read_levels(levels: Any) -> Floats:
 
 
 class Mixture:
-    """Each draw's predictive distributions of the periods from `first` on, one for each series."""
+    """Some draws' predictive distributions of the periods from `first` on, one for each series.
 
-    def __init__(self, case: Case, first: int, draws: Any) -> None:
+    `weights`, (draws, periods), sum to 1 in each period. By default they are equal.
+    """
+
+    def __init__(self, case: Case, first: int, draws: range, weights: Floats | None = None) -> None:
         self._case, self._first, self._draws = case, first, draws
+        self._weights = np.full((len(draws), 1), 1 / len(draws)) if weights is None else weights
         self._kept: dict[int, list[Predictive]] = {}
         self._bytes = 0
 
@@ -63,42 +67,64 @@ class Mixture:
             self._kept[draw] = each
         return each
 
-    def __iter__(self) -> Iterator[list[Predictive]]:
-        return map(self._of, track(self._draws, "Finding quantiles"))
-
     def mean(self, ask: Callable[[Predictive, int, int], Floats], n_levels: int) -> Floats:
-        """Of `ask(distribution, level, series)` over the draws: (levels, series, ...)."""
+        """Of `ask(distribution, level, series)` over the draws: (levels, series, ..., periods)."""
         total: Any = 0.0
-        for each in self:
-            total += np.array([[ask(p, i, j) for j, p in enumerate(each)] for i in range(n_levels)])
-        return total / len(self._draws)
+        for draw, weights in zip(track(self._draws, "Finding quantiles"), self._weights):
+            each = self._of(draw)
+            answers = [[ask(p, i, j) for j, p in enumerate(each)] for i in range(n_levels)]
+            total += np.where(weights > 0, weights * np.array(answers), 0)
+        return total
 
     def tails(self, signs: Any, q: Floats) -> Floats:
         """`Predictive.tail` at `q`, (levels, series, periods)."""
         return np.moveaxis(self.mean(lambda p, i, j: p.tail(signs[i], q[i, j]), len(signs)), 2, 0)
 
+    @property
+    def _is_discrete(self) -> np.ndarray:
+        return np.array([p.is_discrete for p in self._of(self._draws[0])])[:, None]
+
+    def transforms(self, y: Floats, rng: np.random.Generator) -> Floats:
+        """The probability below each of y, (periods, series). A count's own is split at random."""
+        steps = np.array(
+            [0 * self._is_discrete, 1 * self._is_discrete][: 1 + self._is_discrete.any()]
+        )
+        with np.errstate(all="ignore"):
+            reached = self.tails([1] * len(steps), y.T - steps)[0]
+        return (reached[0] + rng.random(y.shape).T * (reached[-1] - reached[0])).T + 0 * y
+
+    def figures(self, levels: Floats) -> tuple[Floats, Floats]:
+        """Quantiles and shortfalls, (periods, levels, series)."""
+        if not len(levels):
+            shape = len(self._case.rows[0]) - self._first, 0, len(self._case.model.observed)
+            return np.empty(shape), np.empty(shape)
+        signs, shares = (
+            np.where(levels <= 0.5, 1, -1),
+            np.minimum(levels, 1 - levels)[:, None, None],
+        )
+        pilot, stride = self, len(self._draws) // _PILOT_DRAWS
+        if stride > 2:
+            pilot = Mixture(self._case, self._first, self._draws[::stride])
+            pilot._kept = self._kept
+        # NaN marks the periods after a failure, and infinity those of a diffuse start.
+        with np.errstate(all="ignore"):
+            rough = pilot.mean(lambda p, i, j: np.array([p.centre, p.width]), 1)[0]
+            centre, width = (
+                np.nan_to_num(rough[:, 0], posinf=0, neginf=0),
+                np.nan_to_num(rough[:, 1], nan=1, posinf=1),
+            )
+            q = signs[:, None, None] * centre + scipy.special.ndtri(shares) * width
+            for each in dict.fromkeys([pilot, self]):
+                q = _solve(each, signs, shares, q, width, self._is_discrete)
+            excess = self.mean(lambda p, i, j: p.excess(signs[i], q[i, j], width[j]), len(signs))
+            results = signs[:, None, None] * np.array([q, q - excess / shares]) + 0.0
+        quantiles, shortfalls = np.moveaxis(results, -1, 1)
+        return quantiles, shortfalls
+
 
 def of_predictions(case: Case, levels: Floats, first: int = 0) -> tuple[Floats, Floats]:
-    """Quantiles and shortfalls, (periods from `first` on, levels, series), over the posterior."""
-    signs, count = np.where(levels <= 0.5, 1, -1), len(case.parameters)
-    shares = np.minimum(levels, 1 - levels)[:, None, None]
-    mixture = pilot = Mixture(case, first, range(count))
-    if count > 2 * _PILOT_DRAWS:
-        pilot = Mixture(case, first, range(0, count, count // _PILOT_DRAWS))
-    # NaN marks the periods after a failure, and infinity those of a diffuse start.
-    with np.errstate(all="ignore"):
-        centre, width = np.moveaxis(
-            pilot.mean(lambda p, i, j: np.array([p.centre, p.width]), 1)[0], 1, 0
-        )
-        is_discrete = np.array([p.is_discrete for p in next(iter(pilot))])[:, None]
-        centre, width = np.where(np.isfinite(centre), centre, 0), np.where(width < np.inf, width, 1)
-        q = signs[:, None, None] * centre + scipy.special.ndtri(shares) * width
-        for each in dict.fromkeys([pilot, mixture]):
-            q = _solve(each, signs, shares, q, width, is_discrete)
-        excess = mixture.mean(lambda p, i, j: p.excess(signs[i], q[i, j], width[j]), len(signs))
-        results = signs[:, None, None] * np.array([q, q - excess / shares]) + 0.0
-    quantiles, shortfalls = np.moveaxis(results, -1, 1)
-    return quantiles, shortfalls
+    """`Mixture.figures`, over all the case's draws."""
+    return Mixture(case, first, range(len(case.parameters))).figures(levels)
 
 
 def _solve(

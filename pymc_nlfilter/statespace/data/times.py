@@ -225,3 +225,13 @@ def following_labels(index: pd.Index, periods: int) -> pd.Index | None:
     steps = np.diff(index.to_numpy()) if len(index) > 1 else np.ones(1, dtype=int)
     is_regular = np.allclose(steps, steps[0], rtol=1e-9, atol=0)
     return pd.Index(index[-1] + steps[0] * np.arange(1, periods + 1)) if is_regular else None
+
+
+def plottable(index: pd.Index) -> Any:
+    """Labels that matplotlib can place on an axis."""
+    if index.inferred_type == "period":
+        return pd.PeriodIndex(index).to_timestamp()
+    if index.inferred_type == "string":
+        dates = times_of(index)
+        return np.arange(len(index)) if dates is None or dates.hasnans else dates
+    return index
