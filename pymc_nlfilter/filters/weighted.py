@@ -5,35 +5,40 @@ A draw is a column. It holds the model's states, except that of the linear state
 their covariance. A draw without weight may be NaN.
 """
 
+import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.program import Function, Program
-from pymc_nlfilter.filters.base import able_filters
 from pymc_nlfilter.filters.conditioning import draw_normal, joint
 from pymc_nlfilter.filters.densities import describing_function
-from pymc_nlfilter.filters.engine import FilterPass
+from pymc_nlfilter.filters.engine import Clouds, FilterFailure, FilterPass
+from pymc_nlfilter.filters.method import able_filters
 from pymc_nlfilter.kernels.clouds import describe_clouds
 from pymc_nlfilter.native import simd
 from pymc_nlfilter.native.calls import evaluate_columns
 from pymc_nlfilter.native.jit import kernel
-from pymc_nlfilter.native.simd import load
+from pymc_nlfilter.native.simd import load, padded
 from pymc_nlfilter.native.vector_math import LANES
+from pymc_nlfilter.native.workspace import allocate
 from pymc_nlfilter.statespace.conditionally_linear import DrivenSystem
 from pymc_nlfilter.statespace.distribution import elliptical
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.expression import symbols
 from pymc_nlfilter.tracing.matrices import zeros
 
+# The points that stand for a period's predicted draws.
+_THINNED = 1000
+
 
 @kernel
 def weighted_moments(points: Floats, weights: Floats, n: int) -> tuple[Floats, Floats]:
     """The mean of each row and the covariance of the first n. Columns fill whole vectors."""
-    mean, cov, capacity = np.empty(len(points)), np.empty((n, n)), len(weights)
+    mean, cov, capacity = allocate(len(points)), allocate((n, n)), len(weights)
     for i in range(len(points)):
         sums = simd.splat(0.0)
         for p in range(0, capacity, LANES):
@@ -133,6 +138,18 @@ class DrawLayout:
         linear = BoundProgram(self.linear_draw, parameters)(np.empty(0), inputs)
         return np.vstack([linear, points[self.n_linear : len(self.model.states)]])
 
+    def sample(
+        self,
+        parameters: Floats,
+        points: Floats,
+        weights: Floats,
+        count: int,
+        rng: np.random.Generator,
+    ) -> Floats:
+        """States without weights, (count, states)."""
+        picks = rng.choice(len(weights), padded(max(count, 1)), p=weights)
+        return self.states(parameters, points.take(picks, axis=1), rng).T[:count]
+
 
 def layout_of(model: TracedModel) -> DrawLayout:
     return model.once(DrawLayout, DrawLayout)
@@ -179,6 +196,28 @@ class PassRecorder:
         return FilterPass(self.terms, *moments, tails=tails if self._layout.has_tails else None)
 
 
+def thinned_clouds(
+    layout: DrawLayout, predicted: Iterable[Sequence[Floats]], periods: int
+) -> Clouds:
+    """Evenly spaced quantiles, in the order of one state, of each period's (points, weights).
+
+    Periods after a failure are NaN.
+    """
+    thinned, shares = (
+        np.full((layout.width, periods, _THINNED), np.nan),
+        (np.arange(_THINNED) + 0.5) / _THINNED,
+    )
+    with contextlib.suppress(FilterFailure):
+        for t, (points, weights) in enumerate(predicted):
+            order = np.argsort(points[layout.n_linear])
+            cumulative = np.cumsum(weights[order])
+            thinned[:, t] = points[
+                :, order[np.searchsorted(cumulative[:-1], shares * cumulative[-1])]
+            ]
+    ends, even = _THINNED * np.arange(periods + 1), np.full(periods * _THINNED, 1 / _THINNED)
+    return Clouds(layout.observer, ends, thinned.reshape(layout.width, -1), even)
+
+
 def partly_seen(row: Floats, seen: int, n_series: int) -> Floats:
     """A row of data with only its first `seen` series."""
     row = row.copy()
@@ -188,5 +227,5 @@ def partly_seen(row: Floats, seen: int, n_series: int) -> Floats:
 
 def first_able(model: TracedModel, *names: str) -> str | None:
     """The call of the first of the named filters that takes the model."""
-    able = model.once(able_filters, lambda m: {type(f).__name__ for f in able_filters(m)})
+    able = {type(filter).__name__ for filter in model.once(able_filters, able_filters)}
     return next((f"nlf.{name}()" for name in names if name in able), None)

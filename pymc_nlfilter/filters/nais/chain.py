@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_nlfilter.compiler.sweeps import Stage, Tape, moved_to, shifted
+from pymc_nlfilter.compiler.sweeps import SweepStage, SweepTape, moved_to, shifted
 from pymc_nlfilter.filters.nais.algebra import floored, inverse, inverse_root, spread_of, whitener
 from pymc_nlfilter.filters.nais.kernels.contract import BATCH
 from pymc_nlfilter.filters.nais.targets import Latent, Signal, exponents
@@ -60,6 +60,12 @@ class Tilt(NamedTuple):
         root = inverse_root(self._shock_precision(loadings)).T
         return matmul(root, matmul(root.T, matmul(loadings.T, self.slope_at(mean)))), root
 
+    def draw(self, mean: Exprs, loadings: Exprs, normals: Exprs) -> tuple[Exprs, Expr]:
+        """The next states, and the log of their density in the model over that under the tilt."""
+        expected, root = self.shocks(mean, loadings)
+        shocks, ratio = _shifted_shocks(expected, root, normals)
+        return mean + matmul(loadings, shocks), ratio + _log_determinant(root)
+
     def log_normaliser(self, mean: Exprs, loadings: Exprs) -> Expr:
         """log chi."""
         slope, root = self.slope_at(mean), self.shocks(mean, loadings)[1]
@@ -70,6 +76,12 @@ class Tilt(NamedTuple):
 
 def _log_determinant(triangular: Exprs) -> Expr:
     return log(math.prod(np.diagonal(triangular), start=ONE))
+
+
+def _shifted_shocks(expected: Exprs, root: Exprs, normals: Exprs) -> tuple[Exprs, Expr]:
+    """The shocks, and the log of their standard normal density over that of the `normals`."""
+    shocks = expected + matmul(root, normals)
+    return shocks, 0.5 * (total(normals * normals) - total(shocks * shocks))
 
 
 def _finite_or_zero(values: Exprs) -> Exprs:
@@ -85,7 +97,12 @@ class Chain:
     """
 
     def __init__(
-        self, latent: Latent, n_spanned: int, exponents: list[Exprs], placement: Tape, fit: Tape
+        self,
+        latent: Latent,
+        n_spanned: int,
+        exponents: list[Exprs],
+        placement: SweepTape,
+        fit: SweepTape,
     ) -> None:
         self.latent, self.exponents, self._fit = latent, exponents, fit
         self.size, self.n_spanned = len(latent.x), n_spanned
@@ -121,7 +138,7 @@ class Chain:
     def _spread(self, cov: Exprs) -> Exprs:
         return spread_of(cov[: self.n_spanned, : self.n_spanned])
 
-    def start(self, tape: Tape, signals: list[Signal]) -> list[Stage]:
+    def start(self, tape: SweepTape, signals: list[Signal]) -> list[SweepStage]:
         """The first nodes come from an extended Kalman filter. It reads the series that measure
         the states, and takes each exponent to be known to within 1."""
         latent, cov = self.latent, tape.lower(self.size, symmetric=True)
@@ -144,13 +161,13 @@ class Chain:
             for slope in self.exponents:
                 moments = _updated(*moments, slope, 0, ONE, ONE)
             targets, values = self._placed(moments[0], self._spread(moments[1]))
-            stages.append(Stage([targets, cov], [values, moments[1]], periods=periods))
+            stages.append(SweepStage([targets, cov], [values, moments[1]], periods=periods))
         return stages
 
     def _split(self, site: Exprs) -> tuple[Exprs, Exprs]:
         return site[: self.n_spanned], from_lower(site[self.n_spanned :], self.n_spanned, True)
 
-    def refit(self, z: Exprs, regression: Exprs | None) -> list[Stage]:
+    def refit(self, z: Exprs, regression: Exprs | None) -> list[SweepStage]:
         """For a backward sweep. A transition that is not linear needs the `regression`."""
         if self.latent.is_linear:
             slope, precision = self._fit.scalars(self.size), self._fit.lower(self.size, True)
@@ -167,16 +184,16 @@ class Chain:
         cov = tilt.shock_cov(loadings)
         targets, values = [self.tilt, self._stored_cov(loadings)], [tilt, cov]
         first = [self.tilt, self._stored_cov(root)], [tilt, tilt.shock_cov(root)]
-        stages = [Stage(*first, periods="first")]
+        stages = [SweepStage(*first, periods="first")]
         if self.latent.is_linear:
             carried = self._carried_back(tilt, loadings, cov)
-            return [*stages, Stage([targets, ahead], [values, carried], periods="later")]
+            return [*stages, SweepStage([targets, ahead], [values, carried], periods="later")]
         assert regression is not None
         fitted = regression * self.tilt.log_normaliser(*self._step(self.nodes(z, -1)))
         return [
             *stages,
-            Stage(targets, values, periods="later"),
-            Stage(ahead, fitted, self._fit.lanes, "later"),
+            SweepStage(targets, values, periods="later"),
+            SweepStage(ahead, fitted, self._fit.lanes, "later"),
         ]
 
     def _tilted(self, site: Exprs, slope: Exprs, precision: Exprs) -> Tilt:
@@ -199,7 +216,7 @@ class Chain:
         precision = symmetric(tilt.precision - matmul(gain, cross.T))
         return [matmul(self._jacobian.T, slope), sandwich(self._jacobian.T, precision)]
 
-    def move(self, damping: Expr) -> list[Stage]:
+    def move(self, damping: Expr) -> list[SweepStage]:
         """For a forward sweep: the nodes go part of the way to the new density's marginals."""
         latent, tilt = self.latent, self.tilt
         mean, cov = self._fit.scalars(self.size), self._fit.lower(self.size, symmetric=True)
@@ -221,7 +238,7 @@ class Chain:
                 self.centre + self._limited(new_mean - self.centre, damping),
                 self.spread + damping * (self._spread(new_cov) - self.spread),
             )
-            stages.append(Stage([targets, mean, cov], [values, new_mean, new_cov], 1, periods))
+            stages.append(SweepStage([targets, mean, cov], [values, new_mean, new_cov], 1, periods))
         return stages
 
     def _limited(self, step: Exprs, damping: Expr) -> Exprs:
@@ -235,7 +252,7 @@ class Chain:
 
     def draws(
         self, path: Exprs, noise: Exprs, log_weight: Exprs
-    ) -> tuple[list[Stage], list[Stage]]:
+    ) -> tuple[list[SweepStage], list[SweepStage]]:
         """Stages that run once on the fit's tape, and those that then draw a batch's `path`. They
         add the log of its density in the model, over that under the tilts, to `log_weight`."""
         shared, drawing = [], []
@@ -251,14 +268,12 @@ class Chain:
                 gain = -matmul(self._stored_cov(loadings), matmul(loadings.T, self.tilt.precision))
                 values = [offset, gain, root, as_exprs([_log_determinant(root)])]
                 stored = [self._fit.like(value) for value in values]
-                shared.append(Stage(stored, values, periods=periods))
+                shared.append(SweepStage(stored, values, periods=periods))
                 offset, gain, root, (log_determinant,) = (moved_to("given", s) for s in stored)
                 expected = offset + matmul(gain, mean)
-            z = noise[: len(root)]
-            shocks = expected + matmul(root, z)
-            ratio = 0.5 * (total(z * z) - total(shocks * shocks)) + log_determinant
-            outputs = [path, log_weight], [mean + matmul(loadings, shocks), ratio]
-            drawing.append(Stage(*outputs, BATCH, periods))
+            shocks, ratio = _shifted_shocks(expected, root, noise[: len(root)])
+            outputs = [path, log_weight], [mean + matmul(loadings, shocks), ratio + log_determinant]
+            drawing.append(SweepStage(*outputs, BATCH, periods))
         return shared, drawing
 
 

@@ -10,7 +10,7 @@ import scipy.special
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.errors import ApproximationWarning, warn
-from pymc_nlfilter.filters.engine import Engine, FilterFailure, FilterPass, SmoothPass
+from pymc_nlfilter.filters.engine import Clouds, Engine, FilterFailure, FilterPass, SmoothPass
 from pymc_nlfilter.filters.nais import windows
 from pymc_nlfilter.filters.nais.kernels import importance
 from pymc_nlfilter.filters.nais.kernels.contract import BATCH, NaisSizes
@@ -119,6 +119,9 @@ class NaisEngine(Engine):
 
     def filter(self, parameters: Floats, rows: Floats) -> FilterPass:
         return self._by_windows(parameters, rows, lambda run: run.filter())
+
+    def clouds(self, parameters: Floats, rows: Floats, last: Floats | None) -> Clouds:
+        return self._by_windows(parameters, rows, lambda run: run.clouds())
 
     def last_moments(self, parameters: Floats, rows: Floats) -> tuple[Floats, Floats]:
         return self._by_windows(parameters, rows, lambda run: run.last_moments())

@@ -3,15 +3,12 @@
 import math
 from collections.abc import Sequence
 
-from pymc_nlfilter.array_types import Integers
-from pymc_nlfilter.compiler.program import Function
+from pymc_nlfilter.compiler.program import Function, Kernels
 from pymc_nlfilter.compiler.sweeps import Routine, SweepProgram
 from pymc_nlfilter.filters.conditioning import are_covariances
 from pymc_nlfilter.filters.nais.kernels import kalman, tasks
 from pymc_nlfilter.filters.nais.kernels.contract import NaisFunctions
 from pymc_nlfilter.filters.nais.targets import Target
-from pymc_nlfilter.native.jit import address_of
-from pymc_nlfilter.native.workspace import named
 from pymc_nlfilter.statespace.conditionally_linear import DrivenSystem
 from pymc_nlfilter.tracing.calculus import jacobian
 from pymc_nlfilter.tracing.expression import Exprs, elementwise, select, symbols, total
@@ -32,7 +29,7 @@ def varying_matrices(target: Target) -> dict[str, bool]:
     return {name: any(e.depends for e in matrix.flat) for name, matrix in matrices.items()}
 
 
-def kalman_functions(target: Target) -> list[Function]:
+def _kalman_functions(target: Target) -> list[Function]:
     """The start, the dynamics and the measurement, each with its derivative along a direction."""
     system, row = target.model.capability(DrivenSystem), target.model.row
     direction = symbols("direction", len(system.h))
@@ -42,7 +39,8 @@ def kalman_functions(target: Target) -> list[Function]:
         outputs = []
         for array in (intercept.ravel(), matrix.ravel(), cov.ravel()):
             outputs += [array, [total(slopes * direction) for slopes in jacobian(array, system.h)]]
-        return Function([system.h, direction], outputs)
+        # The scores come from the adjoints, so even the value needs those.
+        return Function([system.h, direction], outputs, needs_adjoint=True)
 
     no_transition = zeros(*system.transition.shape)
     return [
@@ -57,24 +55,17 @@ def kalman_functions(target: Target) -> list[Function]:
     ]
 
 
-class NaisProgram(SweepProgram):
+def nais_program(
+    target: Target, routines: Sequence[Routine], others: Sequence[Function]
+) -> SweepProgram:
     """`NaisFunctions`, of which a small model has only the routines, and then any `others`."""
-
-    def __init__(
-        self, target: Target, routines: Sequence[Routine], others: Sequence[Function]
-    ) -> None:
-        self._is_looped = is_large(target)
-        functions = kalman_functions(target) if self._is_looped else []
-        n_absent = len(NaisFunctions._fields) - len(routines) - len(functions)
-        absent = [Routine([], {})] * n_absent
-        super().__init__(target.model.parameters, [*routines, *absent], [*functions, *others])
-
-    def _function_addresses(self, adjoints: bool) -> Integers:
-        # The scores come from the functions' adjoints, so even the value needs those.
-        return super()._function_addresses(adjoints or self._is_looped)
-
-    def addresses(self, adjoints: bool = False) -> Integers:
-        table = super().addresses(adjoints)
-        if self._is_looped:
-            named(NaisFunctions, table).kalman[0] = address_of(kalman.perform, tasks.SIGNATURE)
-        return table
+    looped = (
+        [Kernels((kalman.perform, tasks.SIGNATURE)), *_kalman_functions(target)]
+        if is_large(target)
+        else []
+    )
+    absent = [Routine([], {})] * (len(NaisFunctions._fields) - len(routines) - len(looped))
+    model = target.model
+    return SweepProgram(
+        model.parameters, [*routines, *absent], [*looped, *others], model.row.varies
+    )

@@ -8,11 +8,11 @@ import numpy as np
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.program import Function
-from pymc_nlfilter.compiler.sweeps import Routine, Stage, Sweep, Tape, column_of, shifted
+from pymc_nlfilter.compiler.sweeps import Routine, Sweep, SweepStage, SweepTape, column_of, shifted
 from pymc_nlfilter.filters.nais import rules
 from pymc_nlfilter.filters.nais.chain import Chain, Tilt, kinds_of_period
 from pymc_nlfilter.filters.nais.kernels.contract import BATCH, NaisSizes
-from pymc_nlfilter.filters.nais.looped import NaisProgram, is_large, varying_matrices
+from pymc_nlfilter.filters.nais.looped import is_large, nais_program, varying_matrices
 from pymc_nlfilter.filters.nais.targets import Target, exponents
 from pymc_nlfilter.native.vector_math import LANES
 from pymc_nlfilter.tracing.calculus import lean_pullback
@@ -34,15 +34,19 @@ class NaisScheme:
         self._target, model = target, target.model
         self._rule = rules.choose(nodes, sum(p for _, p in target.groups), uses_scores)
         self._lanes = len(self._rule.weights)
-        self._constants, self._numbers = Tape("constants", self._lanes), [np.zeros(LANES - 1)]
-        self._placement, self._fit = Tape("given"), Tape("work", self._lanes)
+        self._constants, self._numbers = SweepTape("constants", self._lanes), [np.zeros(LANES - 1)]
+        self._placement, self._fit = SweepTape("given"), SweepTape("work", self._lanes)
         damping = self._constants.scalars(1)[0]
         self._chains = [self._chain(*group) for group in target.groups]
         ends = np.cumsum([chain.n_spanned for chain in self._chains])
         self._points = np.split(self._rule.points, ends[:-1])
         self._z = [self._constant(points) for points in self._points]
 
-        starting, drawing, noise = Tape("work"), Tape("work", BATCH), Tape("noise", BATCH)
+        starting, drawing, noise = (
+            SweepTape("work"),
+            SweepTape("work", BATCH),
+            SweepTape("noise", BATCH),
+        )
         start = [s for c in self._chains for s in c.start(starting, target.signals(c.latent.x))]
         path = drawing.with_lanes(len(target.latent.x))
         carried = drawing.with_lanes(0 if is_large(target) else target.n_carried)
@@ -54,7 +58,11 @@ class NaisScheme:
         moving = [stage for chain in self._chains for stage in chain.move(damping)]
         shared, draws = self._draws(path, carried, noise)
 
-        row, placement, fit = Tape("row", width=len(model.row.symbols)), self._placement, self._fit
+        row, placement, fit = (
+            SweepTape("row", width=len(model.row.symbols)),
+            self._placement,
+            self._fit,
+        )
         tapes = {"row": row, "given": placement, "result": placement, "work": fit}
         routines = [
             Routine([Sweep(start)], {**tapes, "work": starting}),
@@ -65,7 +73,7 @@ class NaisScheme:
             Routine([draws], {"row": row, "given": fit, "noise": noise, "work": drawing}),
         ]
         self._iteration, self._drawing = [*placing, *fitting, Sweep(moving)], draws
-        self.program = NaisProgram(target, routines, others)
+        self.program = nais_program(target, routines, others)
         self.constants = np.concatenate(self._numbers)
         self.sizes = NaisSizes(
             series=len(model.observed),
@@ -131,7 +139,7 @@ class NaisScheme:
     def _at(self, expressions: Any, x: Exprs) -> Exprs:
         return substitute(expressions, dict(zip(self._target.latent.x, x)))
 
-    def _refit(self) -> list[Stage]:
+    def _refit(self) -> list[SweepStage]:
         stages = []
         for chain, z in zip(self._chains, self._z):
             is_linear = chain.latent.is_linear
@@ -149,7 +157,7 @@ class NaisScheme:
             density = self._at(density, nodes).item()
             targets = [carried, [chain.site for chain in self._chains]]
             values = [self._at(following, nodes), [rows * density for rows in regressions]]
-            stages.append(Stage(targets, values, self._lanes, periods))
+            stages.append(SweepStage(targets, values, self._lanes, periods))
         return [Sweep(stages), Sweep(self._refit(), backwards=True)]
 
     def _by_scores(self) -> list[Sweep]:
@@ -160,21 +168,23 @@ class NaisScheme:
         filtering, smoothing = [], []
         for periods, last in kinds_of_period(carried):
             following, density = self._target.step(last)
-            filtering.append(Stage(carried, self._at(following, nodes), self._lanes, periods))
+            filtering.append(SweepStage(carried, self._at(following, nodes), self._lanes, periods))
             earlier: Any = [] if last is None else last
             slopes = lean_pullback([following, density], [shifted(returned, 1), 1], [x, earlier])
             scores, passed_back = np.split(self._at(slopes, nodes), [len(x)])
             targets, values = zip(*(self._score_sites(chain, scores) for chain in self._chains))
             outputs = [targets, returned[: len(earlier)]], [values, passed_back]
-            smoothing.append(Stage(*outputs, self._lanes, periods))
+            smoothing.append(SweepStage(*outputs, self._lanes, periods))
         return [Sweep(filtering), Sweep(smoothing + self._refit(), backwards=True)]
 
     def _by_kernel(self) -> tuple[list[Sweep], list[Sweep], dict[str, int]]:
         """The same, with the scores from the Kalman kernel: the sweeps before it and after it, and
         its sizes."""
         nodes, scores = (self._fit.with_lanes(len(self._target.latent.x)) for _ in range(2))
-        placing = Sweep([Stage(nodes, self._nodes(), self._lanes)])
-        sites = [Stage(*self._score_sites(chain, scores), self._lanes) for chain in self._chains]
+        placing = Sweep([SweepStage(nodes, self._nodes(), self._lanes)])
+        sites = [
+            SweepStage(*self._score_sites(chain, scores), self._lanes) for chain in self._chains
+        ]
         columns = {"nodes_column": column_of(nodes), "scores_column": column_of(scores)}
         sizes = {"is_looped": 1, "nodes": self._lanes, **columns, **varying_matrices(self._target)}
         return [placing], [Sweep(sites + self._refit(), backwards=True)], sizes
@@ -187,9 +197,9 @@ class NaisScheme:
         curvature = np.where(np.eye(n_spanned, dtype=bool), -slopes, -0.5 * (slopes + slopes.T))
         return chain.site, [whitened * regression[0], lower_of(curvature)]
 
-    def _draws(self, path: Exprs, carried: Exprs, noise: Tape) -> tuple[Sweep, Sweep]:
+    def _draws(self, path: Exprs, carried: Exprs, noise: SweepTape) -> tuple[Sweep, Sweep]:
         """What all batches share; and a batch, with stages for each chain and for the data."""
-        log_weight, shared, stages = Tape("result", BATCH).with_lanes(1), [], []
+        log_weight, shared, stages = SweepTape("result", BATCH).with_lanes(1), [], []
         for (indices, _), chain in zip(self._target.groups, self._chains):
             once, each = chain.draws(path[indices], noise.with_lanes(chain.n_shocks), log_weight)
             shared += once
@@ -198,5 +208,5 @@ class NaisScheme:
             for periods, last in kinds_of_period(carried):
                 following, density = self._target.step(last)
                 values = self._at(as_exprs([*following, density]), path)
-                stages.append(Stage([carried, log_weight], values, BATCH, periods))
+                stages.append(SweepStage([carried, log_weight], values, BATCH, periods))
         return Sweep(shared), Sweep(stages)

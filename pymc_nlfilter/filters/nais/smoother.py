@@ -3,7 +3,14 @@
 import numpy as np
 
 from pymc_nlfilter.array_types import Floats
-from pymc_nlfilter.compiler.sweeps import Routine, Stage, Sweep, SweepProgram, Tape, shifted
+from pymc_nlfilter.compiler.sweeps import (
+    Routine,
+    Sweep,
+    SweepProgram,
+    SweepStage,
+    SweepTape,
+    shifted,
+)
 from pymc_nlfilter.filters.conditioning import Conditioned, draw_normal
 from pymc_nlfilter.filters.nais.kernels.contract import BATCH
 from pymc_nlfilter.filters.nais.targets import KalmanTarget
@@ -20,7 +27,7 @@ class LinearSmoother:
     def __init__(self, model: TracedModel) -> None:
         target = KalmanTarget(model)
         self._n = n = len(target.system.x)
-        given, noise, work = (Tape(array, BATCH) for array in ("given", "noise", "work"))
+        given, noise, work = (SweepTape(array, BATCH) for array in ("given", "noise", "work"))
         at_path = dict(zip(target.system.h, given.with_lanes(len(target.system.h))))
         normals = noise.with_lanes(n)
         # A drawn state, the mean, and the lower triangle of the covariance.
@@ -28,9 +35,9 @@ class LinearSmoother:
         carried, in_sample = work.with_lanes(target.n_carried), work.with_lanes(1)
         last = shifted(carried, -1)
         filtering = [
-            Stage(carried, substitute(target.step(None)[0], at_path), BATCH, "first"),
-            Stage(carried, substitute(target.step(last)[0], at_path), BATCH, "later"),
-            Stage(in_sample, 1, BATCH),
+            SweepStage(carried, substitute(target.step(None)[0], at_path), BATCH, "first"),
+            SweepStage(carried, substitute(target.step(last)[0], at_path), BATCH, "later"),
+            SweepStage(in_sample, 1, BATCH),
         ]
         mean, cov = target.filtered(carried)
         final = np.concatenate([draw_normal(mean, cov, normals), mean, lower_of(cov)])
@@ -42,10 +49,12 @@ class LinearSmoother:
         earlier_cov = rest + sandwich(jacobian(earlier_mean, mean), from_lower(lower, n, True))
         earlier_draw = Conditioned(*moments, 2 * n).draw(drawn, shifted(normals, -1))
         smoothing = [
-            Stage(smoothed, chosen, BATCH),
-            Stage(earlier, [earlier_draw, earlier_mean, lower_of(earlier_cov)], BATCH, "later"),
+            SweepStage(smoothed, chosen, BATCH),
+            SweepStage(
+                earlier, [earlier_draw, earlier_mean, lower_of(earlier_cov)], BATCH, "later"
+            ),
         ]
-        row = Tape("row", width=len(target.model.row.symbols))
+        row = SweepTape("row", width=len(target.model.row.symbols))
         tapes = {tape.array: tape for tape in (row, given, noise, work)}
         sweeps = [Sweep(filtering), Sweep(smoothing, backwards=True)]
         routine = Routine(sweeps, tapes, differentiable=False)

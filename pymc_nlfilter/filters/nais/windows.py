@@ -15,14 +15,13 @@ import numpy as np
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.compiled import CompiledFunction
-from pymc_nlfilter.filters.engine import FilterFailure, FilterPass
+from pymc_nlfilter.filters.engine import Clouds, FilterFailure, FilterPass
 from pymc_nlfilter.filters.nais.kernels.contract import NaisSizes
 from pymc_nlfilter.filters.nais.kernels.density import fitted_density
 from pymc_nlfilter.filters.nais.kernels.draws import draw_ends
 from pymc_nlfilter.filters.nais.targets import Target
-from pymc_nlfilter.filters.weighted import PassRecorder, layout_of, partly_seen
+from pymc_nlfilter.filters.weighted import PassRecorder, layout_of, partly_seen, thinned_clouds
 from pymc_nlfilter.kernels.likelihood import LOWEST_TERM
-from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.native.workspace import named
 
 # A window has between one and two times this many periods.
@@ -152,6 +151,10 @@ class WindowedFilter:
             recorder.terms[failure.period :] = -np.inf
         return recorder.result()
 
+    def clouds(self) -> Clouds:
+        each = (self._used(self._window.ends(t, 0)).lag(0) for ts in self._stretches() for t in ts)
+        return thinned_clouds(self._layout, each, len(self._rows))
+
     def _mend_tails(self, recorder: PassRecorder, t: int, predicted: _Ends) -> None:
         """Fit again wherever the row's earlier series leave few of the predicted draws."""
         ends, log_weights, is_refitted = predicted, predicted.log_weights, False
@@ -177,6 +180,4 @@ class WindowedFilter:
         return self._layout.moments(*self._final().lag(0))
 
     def last_states(self, draws: int, rng: np.random.Generator) -> Floats:
-        points, weights = self._final().lag(0)
-        picks = rng.choice(len(weights), padded(max(draws, 1)), p=weights)
-        return self._layout.states(self._parameters, points.take(picks, axis=1), rng).T[:draws]
+        return self._layout.sample(self._parameters, *self._final().lag(0), draws, rng)

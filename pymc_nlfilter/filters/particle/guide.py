@@ -32,14 +32,14 @@ from pymc_nlfilter.tracing.matrices import among_seen, cholesky, matmul, solve_t
 
 GAUSSIAN_FAMILIES = ("Normal", "MvNormal")
 # The search ends at a step of this many posterior standard deviations, and cuts one that fails.
-_SETTLED, _RETREAT = 0.5, 0.3
+SETTLED, _RETREAT = 0.5, 0.3
 # Unless the update is exact this share of particles is left unguided, which bounds every weight
 # by a multiple of the bootstrap's: a guide that finds one mode of two cannot lose the other.
 _UNGUIDED = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class _Update:
+class ShockUpdate:
     """Potter's square-root update, which stays accurate however precise the measurement.
 
     L is a product with a factor for each series, which divides one direction by its `root`.
@@ -62,13 +62,13 @@ class _Update:
             vector = vector + direction * (matmul(direction, vector).item() / (1 + root))
         return vector
 
-    def including(self, slopes: Exprs, value: Expr) -> "_Update":
+    def including(self, slopes: Exprs, value: Expr) -> "ShockUpdate":
         """After a measurement `value` of `slopes @ shocks`, whose error has variance 1."""
         direction = self.shrink(slopes, transposed=True)
         variance = 1 + total(direction * direction)
         error = value - total(slopes * self.centre)
         centre = self.centre + self.shrink(direction) * (error / variance)
-        return _Update(centre, [*self.directions, direction], [*self.roots, sqrt(variance)])
+        return ShockUpdate(centre, [*self.directions, direction], [*self.roots, sqrt(variance)])
 
 
 class Guide:
@@ -83,18 +83,21 @@ class Guide:
     ) -> None:
         observation, at_state = model.observation, dict(zip(model.x, state))
         mean, cov = substitute(observation.mean, at_state), substitute(observation.cov, at_state)
-        self._shocks, self._measurements = shocks, _standardised(model, mean, cov, shocks)
+        self._shocks, self._measurements = (
+            shocks,
+            standardised(model.row.y, model.row.seen, mean, cov, shocks),
+        )
         self._prior = -0.5 * total(shocks * shocks) if log_prior is None else log_prior
         is_linear = degree(mean, shocks) <= 1 and not depends_on(cov, shocks)
         self._is_exact = is_linear and log_prior is None and observation.family in GAUSSIAN_FAMILIES
         self.coin = symbols("coin", 0 if self._is_exact else 1)
         if is_linear:
             self.plan = self.search = shocks[:0]
-            self._update = self._linearised(zeros(len(shocks)))
+            self._update = linearised(self._measurements, shocks, zeros(len(shocks)))
         else:
             self.plan = symbols("plan", 2 * len(shocks) + 2)
             trial = self.plan[: len(shocks)]
-            update = self._linearised(trial)
+            update = linearised(self._measurements, shocks, trial)
             fit = substitute(observation.log_density, at_state).item()
             self.search = self._step(update, self._at(fit, trial) - 0.5 * total(trial * trial))
             self._update = replace(update, centre=trial)
@@ -102,14 +105,7 @@ class Guide:
     def _at(self, expression: Expr, shocks: Exprs) -> Expr:
         return substitute(expression, dict(zip(self._shocks, shocks))).item()
 
-    def _linearised(self, point: Exprs) -> _Update:
-        update = _Update(zeros(len(point)), [], [])
-        for *slopes, error in substitute(self._measurements, dict(zip(self._shocks, point))):
-            if any(slope is not ZERO for slope in slopes):
-                update = update.including(as_exprs(slopes), error + total(slopes * point))
-        return update
-
-    def _step(self, update: _Update, height: Expr) -> Exprs:
+    def _step(self, update: ShockUpdate, height: Expr) -> Exprs:
         """A Gauss-Newton step from the trial point or, if its `height` is worse, a step back."""
         (trial, best), (best_height, length) = np.split(self.plan[:-2], 2), self.plan[-2:]
         # Only the first trial has no step behind it.
@@ -118,7 +114,7 @@ class Guide:
         forward = [*update.centre, *trial, height, sqrt(total(step * step))]
         back = [*(best + _RETREAT * (trial - best)), *best, best_height, _RETREAT * length]
         plan = elementwise(select, is_better, as_exprs(forward), as_exprs(back))
-        return as_exprs([*plan, plan[-1] > _SETTLED])
+        return as_exprs([*plan, plan[-1] > SETTLED])
 
     def steer(self) -> tuple[Exprs, Expr]:
         """The steered shocks, and the log of the prior's density over the proposal's.
@@ -139,9 +135,17 @@ class Guide:
         return chosen, select(has_guide, -math.log(_UNGUIDED) - log_mixture, 0)
 
 
-def _standardised(model: TracedModel, mean: Exprs, cov: Exprs, shocks: Exprs) -> Exprs:
+def linearised(measurements: Exprs, shocks: Exprs, point: Exprs) -> ShockUpdate:
+    """The update by `standardised` measurements, as they are at the shocks `point`."""
+    update = ShockUpdate(zeros(len(point)), [], [])
+    for *slopes, error in substitute(measurements, dict(zip(shocks, point))):
+        if any(slope is not ZERO for slope in slopes):
+            update = update.including(as_exprs(slopes), error + total(slopes * point))
+    return update
+
+
+def standardised(y: Exprs, seen: Exprs, mean: Exprs, cov: Exprs, shocks: Exprs) -> Exprs:
     """For each series its slopes and its error, made independent with variance 1; 0 if unseen."""
-    y, seen = model.row.y, model.row.seen
     factor = cholesky(among_seen(cov, seen))
     rows = np.column_stack([jacobian(mean, shocks), y - mean])
     return solve_triangular(factor, elementwise(select, seen[:, None], rows, 0))

@@ -1,6 +1,5 @@
-"""A particle scheme compiled, and run one period at a time."""
+"""The particle filter at one vector of parameters, a period at a time."""
 
-import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -10,116 +9,118 @@ import numpy as np
 
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler.compiled import CompiledFunction
-from pymc_nlfilter.compiler.program import Function, Program
-from pymc_nlfilter.filters.densities import describing_function
 from pymc_nlfilter.filters.engine import FilterFailure
 from pymc_nlfilter.filters.particle.kernels import recursion
-from pymc_nlfilter.filters.particle.schemes import Marginalised, Scheme, kernel_functions
-from pymc_nlfilter.kernels.clouds import describe_clouds
+from pymc_nlfilter.filters.particle.kernels.contract import ParticleSizes, Swarm, move_sizes
+from pymc_nlfilter.filters.particle.kernels.recursion import Health
+from pymc_nlfilter.filters.weighted import partly_seen
 from pymc_nlfilter.kernels.likelihood import LOWEST_TERM
-from pymc_nlfilter.native.calls import evaluate_columns
-
-
-class BoundProgram:
-    """Model functions at one vector of parameters."""
-
-    def __init__(self, program: Program, parameters: Floats) -> None:
-        self.addresses, self.theta = program.addresses()[:, 0], program.theta(parameters)
-
-    def __call__(self, index: int, row: Floats, points: Floats, n_outputs: int) -> Floats:
-        return evaluate_columns(self.addresses[index], self.theta, row, points, n_outputs)
-
-    def describe(self, row: Floats, cloud: Floats, k: int) -> list[Floats]:
-        """The observation's predicted mean, covariance and tails, from a `describing_function`."""
-        ends = np.array([0, cloud.shape[1]])
-        problem = self.addresses[0], self.theta, row[None], k, ends, cloud[:-2], cloud[-1]
-        return [array[0] for array in describe_clouds(*problem)]
-
-
-class Programs:
-    """A scheme's programs, each built when first needed. All seeds and sizes share them."""
-
-    def __init__(self, scheme: Scheme) -> None:
-        self.scheme = scheme
-        functions, self.counts = kernel_functions(scheme)
-        self.moves = self._program(*functions)
-
-    def _program(self, *functions: Function) -> Program:
-        return Program(self.scheme.model.parameters, [], functions)
-
-    @functools.cached_property
-    def description(self) -> Program:
-        return self._program(describing_function(self.scheme.observer))
-
-    @functools.cached_property
-    def tails(self) -> Program:
-        """A function for each series."""
-        model = self.scheme.model
-        assert model.observation.tails is not None
-        pairs = model.observation.tails.T
-        return self._program(*(Function(model.x, pair, differentiable=False) for pair in pairs))
-
-    @functools.cached_property
-    def transition(self) -> Program | None:
-        scheme = self.scheme
-        if (log_density := scheme.log_transition()) is None:
-            return None
-        inputs = [scheme.particle, scheme.following]
-        return self._program(Function(inputs, log_density, differentiable=False))
-
-    @functools.cached_property
-    def last_draw(self) -> Program:
-        assert isinstance(self.scheme, Marginalised)
-        return self._program(self.scheme.linear_draw(given_following=False))
-
-    @functools.cached_property
-    def earlier_draw(self) -> Program:
-        assert isinstance(self.scheme, Marginalised)
-        return self._program(self.scheme.linear_draw(given_following=True))
+from pymc_nlfilter.native.workspace import named
 
 
 @dataclass(frozen=True, eq=False)
 class Period:
-    """The filter after period t. `ancestors` is None if it was reached without resampling."""
+    """The filter after period t. `ancestors` is None if it was reached without resampling.
+
+    `noise` is empty unless the run is replayable. `origins` are the ancestors in the first period.
+    `deferred` is the term of periods without data, which is only noise and goes to the next with.
+    """
 
     t: int
     cloud: Floats
+    noise: Floats
     ancestors: Integers | None
+    origins: Integers
     term: float
-    ess: float
+    health: Health
+    deferred: float = 0.0
+
+    @property
+    def particles(self) -> Floats:
+        return self.cloud[:-2]
+
+    @property
+    def weights(self) -> Floats:
+        return self.cloud[-1]
+
+    @property
+    def draws(self) -> tuple[Floats, Floats]:
+        return self.particles, self.weights
+
+    def packed(self) -> Floats:
+        """What the filter needs to go on."""
+        return np.concatenate(
+            [[self.t, self.health.weighted, self.deferred], self.cloud[:-1].ravel()]
+        )
+
+    @classmethod
+    def unpacked(cls, packed: Floats, width: int, origins: Integers | None = None) -> "Period":
+        (t, ess, deferred), rest = packed[:3], packed[3:].reshape(width + 1, -1)
+        cloud, health = np.vstack([rest, np.exp(rest[-1])]), Health(float(ess), math.inf)
+        origins = np.arange(cloud.shape[1]) if origins is None else origins
+        return cls(int(t), cloud, cloud[:0], None, origins, 0.0, health, deferred)
 
 
 class Run:
-    """The filter at one vector of parameters, a period at a time, with the likelihood's draws."""
+    """It has the likelihood's random numbers. `health` is the worst of the periods so far.
 
-    def __init__(self, likelihood: CompiledFunction, parameters: Floats, rows: Floats) -> None:
-        functions, self._sizes, settings, theta, self.rows = likelihood.problem(parameters, rows)
-        histograms = recursion.tabulate(functions, self._sizes, settings, theta)
-        self._problem = functions, self._sizes, theta, histograms
-        count = float(self._sizes[recursion.PARTICLES])
-        self.start = Period(-1, recursion.new_cloud(self._sizes), None, 0.0, count)
-        self.least_ess = self.start.ess
+    The `rows` follow the period that was packed as `last`, if there is one.
+    """
+
+    def __init__(
+        self,
+        likelihood: CompiledFunction,
+        parameters: Floats,
+        rows: Floats,
+        last: Floats | None = None,
+    ) -> None:
+        functions, self._numbers, _, theta, self.rows = likelihood.problem(parameters, rows)
+        self.sizes = named(ParticleSizes, self._numbers)
+        scratch, cloud, origins = recursion.start(functions, self._numbers, theta)
+        self._problem = functions, self._numbers, theta, scratch
+        self.health = Health(float(self.sizes.particles), math.inf)
+        self.start = Period(-1, cloud, cloud[:0], None, origins, 0.0, self.health)
+        if last is not None:
+            self.start = Period.unpacked(last, self.sizes.width, origins)
 
     def step(self, last: Period, seen: int | None = None) -> Period:
         """The period after `last`, given its first `seen` series or, by default, all."""
-        t, k = last.t + 1, self._sizes[recursion.SERIES]
-        row, ancestors = self.rows[t].copy(), recursion.new_ancestors(self._sizes)
-        if seen is not None:
-            row[seen:k] = row[k + seen : 2 * k] = 0
-        is_resampled = recursion.resample(self._sizes, t, last.cloud, last.ess, ancestors)
-        cloud = np.empty_like(last.cloud)
-        results = recursion.advance(
-            *self._problem, t, row, last.cloud, ancestors, is_resampled, cloud
+        t, capacity, k = last.t + 1, len(last.weights), self.sizes.series
+        move, row = (
+            move_sizes.py_func(self._numbers, t),
+            partly_seen(self.rows[last.t - self.start.t], k if seen is None else seen, k),
         )
-        return Period(t, cloud, ancestors if is_resampled else None, *results)
+        noise = np.empty(((move.normals + move.tabulated) * self.sizes.is_replayable, capacity))
+        cloud, ancestors = np.empty_like(last.cloud), np.empty(capacity + 4, dtype=np.int64)
+        swarm = Swarm(cloud, np.empty(capacity), noise, ancestors)
+        term, ess, is_resampled = recursion.advance(
+            *self._problem, t, row, last.cloud, last.health.weighted, swarm
+        )
+        count, origins = math.inf, last.origins
+        if is_resampled and seen is None and math.isfinite(term):
+            count, origins = recursion.trace_origins(self._numbers, cloud, ancestors, origins)
+        drawn = ancestors if is_resampled else None
+        term += last.deferred
+        deferred = (
+            term if math.isfinite(term) and seen is None and not row[k : 2 * k].any() else 0.0
+        )
+        return Period(
+            t, cloud, noise, drawn, origins, term - deferred, Health(ess, count), deferred
+        )
+
+    def replay(self, t: int, particles: Floats, noise: Floats) -> tuple[Floats, Floats]:
+        """Particles moved into period t by this noise, and the increments of their log weights."""
+        swarm = Swarm(np.empty_like(particles), np.empty(noise.shape[1]), noise, self.start.origins)
+        recursion.replay(*self._problem, t, self.rows[t].copy(), particles, swarm)
+        return swarm.cloud, swarm.increments
 
     def after(self, period: Period) -> Iterator[Period]:
         """The later periods, up to a `FilterFailure`."""
-        while period.t + 1 < len(self.rows):
+        while period.t - self.start.t < len(self.rows):
             period = self.step(period)
             if not LOWEST_TERM < period.term < math.inf:
-                raise FilterFailure(period.t)
-            self.least_ess = min(self.least_ess, period.ess)
+                raise FilterFailure(period.t - self.start.t - 1)
+            self.health = Health(*map(min, self.health, period.health))
             yield period
 
     def backwards(self, stride: int) -> Iterator[Period]:

@@ -1,8 +1,11 @@
 """The density of the next state given the last, found by solving the transition for its shocks."""
 
 import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import structural_rank
 
 from pymc_nlfilter.filters.conditioning import Conditioned
+from pymc_nlfilter.filters.nais.targets import uses
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing import matrices
 from pymc_nlfilter.tracing.calculus import degree, jacobian
@@ -16,6 +19,22 @@ from pymc_nlfilter.tracing.expression import (
     substitute,
     total,
 )
+
+
+def count_moved(expressions: Exprs, shocks: Exprs) -> int:
+    """How many of the expressions the shocks could move independently, by which has which."""
+    links = uses(expressions, shocks)
+    return int(structural_rank(scipy.sparse.csr_matrix(links))) if links.any() else 0
+
+
+def is_singular(model: TracedModel) -> bool:
+    """Whether the shocks cannot reach every value of the states that differ among particles."""
+    feeds = uses(model.transition, model.x)
+    varies = matrices.pattern(np.diagonal(model.initial_cov))
+    varies |= uses(model.transition, model.w).any(axis=1)
+    while (further := feeds[:, varies].any(axis=1) & ~varies).any():
+        varies |= further
+    return count_moved(model.transition[varies], model.w) < varies.sum()
 
 
 def transition_log_density(model: TracedModel, following: Exprs) -> Expr | None:

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 import scipy.linalg
@@ -13,7 +14,7 @@ import scipy.stats
 import pymc_nlfilter as nlf
 from pymc_nlfilter.filters.nais import looped as nais_looped
 from tests.filters.nais.support import Bound, inflation
-from tests.support import check_gradient, check_hostile, objective, terms
+from tests.support import PLAIN, check_gradient, check_hostile, finite_differences, objective, terms
 
 NEAR_MAXIMUM, SMALL, LARGE = [0.45, 0.35], [0.1, 0.1], [0.9, 0.9]
 
@@ -175,6 +176,18 @@ def test_loops_agree_with_unrolled_code(looped):
     for ours, theirs in zip(objective(nlf.NAIS(draws=30), dense, 3, y)(DENSE_POINT), unrolled):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9)
     check_gradient(nlf.NAIS(draws=30), dense, DENSE_POINT, y)
+
+
+@pytest.mark.parametrize("in_loops", [False, True])
+def test_the_gradient_reaches_the_data(in_loops, looped):
+    if in_loops:
+        looped()
+    p, y = pt.tensor("p", shape=(2,)), inflation()[:20]
+    shifted = y - p[0] * np.sin(np.arange(20.0))
+    total = nlf.NAIS(draws=20).loglik(ucsv([p[1], 0.3]), shifted).sum()
+    function = pytensor.function([p], [total, pt.grad(total, p)], mode=PLAIN)
+    expected = finite_differences(lambda point: function(point)[0], [0.5, 0.4])
+    np.testing.assert_allclose(function([0.5, 0.4])[1], expected, rtol=1e-6)
 
 
 def test_drivers_without_noise_give_the_kalman_filter():

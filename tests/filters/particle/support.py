@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+from pathlib import Path
 
 import numpy as np
 import scipy.linalg
 import scipy.stats
 
+import pymc_nlfilter as nlf
 from pymc_nlfilter.statespace.data.observations import read_inputs
 from pymc_nlfilter.statespace.parameters import parameter_values
 
@@ -16,6 +18,18 @@ def inflation():
     from statsmodels.datasets import macrodata
 
     return macrodata.load_pandas().data["infl"].to_numpy()[1:]
+
+
+@functools.cache
+def example(name):
+    return nlf.dsge.read_mod(Path(__file__).parents[3] / f"examples/models/{name}.mod")
+
+
+def nk_small(order, *errors):
+    """With these sds of its three measurement errors. None keeps the file's."""
+    pairs = zip(("ygr", "infl", "int"), errors)
+    params = {f"stderr_{name}_obs": sd for name, sd in pairs if sd is not None}
+    return example("nk_small").state_space(order=order, params=params)
 
 
 def estimates(filter, ssm, y, seeds, inputs=None):

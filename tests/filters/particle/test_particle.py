@@ -157,7 +157,7 @@ def test_guide_handles_precise_measurements_of_a_singular_system(noise):
 
 def test_bootstrap_says_when_it_collapses():
     ssm, y, _ = precise_system(1e-4)
-    with pytest.warns(UserWarning, match='proposal="guided"'):
+    with pytest.warns(nlf.ApproximationWarning, match='proposal="guided"'):
         nlf.Particle(1000, proposal="bootstrap").filter(ssm, y)
 
 
@@ -237,13 +237,14 @@ def test_it_is_not_for_sampling():
 def test_memory_does_not_grow_with_the_periods():
     def peak(periods):
         tracemalloc.start()
-        estimates(nlf.Particle(50_000), VOLATILITY, returns(periods), 1)
+        # So many that the clouds never come from the pool, which tracemalloc does not see.
+        estimates(nlf.Particle(2_500_000), VOLATILITY, returns()[:periods], 1)
         size = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return size
 
-    peak(50)
-    assert 50_000 * 8 < peak(500) < 1.1 * peak(50)
+    peak(2)
+    assert 2_500_000 * 8 < peak(20) < 1.1 * peak(2)
 
 
 def test_refusals():
@@ -255,11 +256,18 @@ def test_refusals():
         nlf.Particle().smooth(VOLATILITY, sp500(), draws=10**6)
     start = pm.Normal.dist(0, 1)
     with pytest.raises(nlf.UnsupportedModelError, match="no noise"):
-        nlf.Particle().loglik(nlf.StateSpace(lambda x, w: x + w, lambda x: x, start), [0.3])
+        exact = nlf.StateSpace(lambda x, w: x + w, lambda x: x, start)
+        nlf.Particle(proposal="nais").loglik(exact, [0.3])
     cauchy = nlf.StateSpace(lambda x, w: x + w, lambda x: pm.Cauchy.dist(x[0], 1), start)
     with pytest.raises(nlf.UnsupportedModelError, match='proposal="bootstrap"'):
         nlf.Particle(proposal="guided").loglik(cauchy, [0.3])
-    for bad in ({"particles": 0}, {"random_seed": None}, {"random_seed": -1}, {"proposal": "best"}):
+    for bad in (
+        {"particles": 0},
+        {"random_seed": None},
+        {"random_seed": -1},
+        {"proposal": "best"},
+        {"tempered": "yes"},
+    ):
         with pytest.raises(ValueError, match=next(iter(bad))):
             nlf.Particle(**bad)
 

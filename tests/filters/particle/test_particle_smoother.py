@@ -8,7 +8,7 @@ import pymc_nlfilter as nlf
 from pymc_nlfilter.filters.particle import engine
 from pymc_nlfilter.filters.particle.transition_density import transition_log_density
 from pymc_nlfilter.tracing.expression import substitute, symbols
-from tests.filters.particle.support import JointGaussian, assert_moments
+from tests.filters.particle.support import JointGaussian, assert_moments, nk_small
 from tests.support import sp500
 
 VOLATILITY = nlf.models.stochastic_volatility(-0.2, 0.97, 0.2, -0.6)
@@ -52,7 +52,7 @@ def test_running_the_filter_twice_changes_nothing(monkeypatch):
         assert again.equals(expected)
 
 
-def test_a_singular_transition_follows_ancestors_and_says_when_they_are_few():
+def test_a_singular_transition_keeps_its_variety_and_its_identities():
     ssm = nlf.StateSpace(
         lambda x, w: [0.5 * x[0] + 0.3 * x[1] + w[0], x[0]],
         lambda x: pm.Normal.dist(x[0], 1),
@@ -60,14 +60,44 @@ def test_a_singular_transition_follows_ancestors_and_says_when_they_are_few():
         shocks=1,
     )
     y = ssm.simulate(600, random_seed=0)["observed"].values[0]
-    with pytest.warns(UserWarning, match="collapse onto their ancestors"):
-        result = nlf.Particle(500).smooth(ssm, y, random_seed=0)
+    result, exact = (f.smooth(ssm, y, random_seed=0) for f in (nlf.Particle(2000), nlf.Kalman()))
+    expected = exact["state_mean"].values[:20], exact["state_cov"].values[:20]
+    assert_moments(result["state_mean"][:20], result["state_cov"][:20], expected, 0.25)
     np.testing.assert_array_equal(result["states"][:, 1:, 1], result["states"][:, :-1, 0])
     transition = np.array([[0.5, 0.3], [1, 0]])
     dynamics = [(np.zeros(2), transition, np.diag([1, t == 0])) for t in range(10)]
     exact = JointGaussian(dynamics, [([0], [[1, 0]], [[1]])] * 10, y[:10])
     short = nlf.Particle(50_000).smooth(ssm, y[:10], draws=0, random_seed=0)
     assert_moments(short["state_mean"], short["state_cov"], exact.moments(10), 0.08)
+
+
+def test_paths_that_collapse_are_said():
+    ssm = nlf.StateSpace(
+        lambda x, w: [0.5 * x[0] + w[0], x[1], x[2]],
+        lambda x: pm.Normal.dist([x[0] + x[1], x[2]], 1),
+        pm.Normal.dist(0, [1, 3, 3]),
+        shocks=1,
+    )
+    y = ssm.simulate(150, random_seed=0)["observed"].values[0]
+    with pytest.warns(nlf.ApproximationWarning, match="nlf.Kalman") as caught:
+        nlf.Particle(500).smooth(ssm, y, random_seed=0)
+    assert "collapse onto their ancestors" in str(caught[-1].message)
+
+
+@pytest.mark.filterwarnings("error::pymc_nlfilter.ApproximationWarning")
+@pytest.mark.parametrize("error", [None, 0.0], ids=["noisy", "noise-free"])
+def test_a_dsge_models_early_periods_are_kalmans(error):
+    ssm = nk_small(1, error, error, error)
+    y = ssm.simulate(150, random_seed=0)["observed"].values[0].copy()
+    y[5, 0] = np.nan
+    ours, exact = (f.smooth(ssm, y, random_seed=0) for f in (nlf.Particle(4000), nlf.Kalman()))
+    sd = np.sqrt(np.einsum("tii->ti", exact["state_cov"]).clip(0))[:30]
+    is_uncertain = sd > 1e-3 * sd.max(axis=0) + 1e-6
+    errors = (ours["state_mean"] - exact["state_mean"]).values[:30][is_uncertain] / sd[is_uncertain]
+    ratios = ours["states"].std("draw").values[:30][is_uncertain] / sd[is_uncertain]
+    assert np.abs(errors).max() < 0.3
+    np.testing.assert_allclose(ratios, 1, atol=0.25)
+    assert ours["ess"] > 100
 
 
 def log_transition(transition, size, **kwargs):

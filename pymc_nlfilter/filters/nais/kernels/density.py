@@ -14,6 +14,7 @@ from pymc_nlfilter.filters.nais.kernels.contract import (
     run_routine_adjoint,
 )
 from pymc_nlfilter.filters.nais.kernels.tasks import SCORES, SCORES_ADJOINT, run_kalman
+from pymc_nlfilter.native.interrupts import check_interrupt
 from pymc_nlfilter.native.jit import allocating, inline, kernel, routine
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.native.workspace import (
@@ -117,6 +118,7 @@ def fit(problem: NaisProblem, records: FitRecords) -> None:
     start, last = named(NaisFunctions, problem.functions).start, len(records.placements) - 1
     run_routine(problem, start, records.start, _starting(records))
     for i in range(last + 1):
+        check_interrupt(i, 100 * records.tapes.shape[1])
         _iterate(problem, _iteration(records, i), i == last)
 
 
@@ -132,6 +134,7 @@ def fit_adjoint(
     for bar in (placement_bar, following_bar, bars.start):
         set_to_zero(bar)
     for i in range(last, -1, -1):
+        check_interrupt(i, 100 * records.tapes.shape[1])
         tapes, is_last = _iteration(records, i), i == last
         if len(bars.spare_tape) and not is_last:
             tapes = Tapes(tapes.given, bars.spare_placement, bars.spare_tape)

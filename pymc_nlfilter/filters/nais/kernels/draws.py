@@ -23,6 +23,7 @@ from pymc_nlfilter.filters.nais.kernels.tasks import (
     run_kalman,
 )
 from pymc_nlfilter.kernels import random
+from pymc_nlfilter.native.interrupts import check_interrupt
 from pymc_nlfilter.native.jit import allocating, inline, kernel, routine
 from pymc_nlfilter.native.workspace import (
     Room,
@@ -160,8 +161,9 @@ def draw_ends(
     lay_out_batch(room, sizes, periods, n_moments)
     scratch = allocate(used(room))
     batch = lay_out_batch(within(scratch), sizes, periods, n_moments)
-    log_weights, ends = np.empty(count), np.empty((2, sizes.latent + n_moments, count))
+    log_weights, ends = allocate(count), allocate((2, sizes.latent + n_moments, count))
     for first in range(0, count, BATCH):
+        check_interrupt(first // BATCH, 10 * len(batch.tape))
         _fill_paired_noise(generator, sizes, periods, first // BATCH, batch.noise)
         _weigh(problem, density, batch)
         _copy_ends(sizes, periods, batch, first, ends)

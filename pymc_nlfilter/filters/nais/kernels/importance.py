@@ -19,12 +19,14 @@ from pymc_nlfilter.filters.nais.kernels.density import (
 )
 from pymc_nlfilter.filters.nais.kernels.draws import Batch, draw, draw_adjoint, lay_out_batch
 from pymc_nlfilter.kernels.clouds import is_observed
-from pymc_nlfilter.native.jit import allocating, inline, kernel, routine
+from pymc_nlfilter.native.interrupts import check_interrupt
+from pymc_nlfilter.native.jit import allocating, callee, inline, routine
 from pymc_nlfilter.native.simd import load, total
 from pymc_nlfilter.native.vector_math import LANES
 from pymc_nlfilter.native.workspace import (
     Room,
     allocate,
+    allocate_zeros,
     measuring,
     named,
     release,
@@ -148,6 +150,7 @@ def _value(problem: NaisProblem, records: NaisRecords) -> float:
     sizes = named(NaisSizes, problem.sizes)
     fit(problem, records.fit)
     for index in range(len(records.log_weights) // BATCH):
+        check_interrupt(index, 10 * records.tapes.shape[1])
         draw(problem, records.fit.tapes[-1], index, _batch(records, index))
     return _estimate(records.log_weights[: sizes.draws], sizes.corrects_bias)
 
@@ -165,6 +168,7 @@ def _value_adjoint(
     log_weights = records.log_weights[: sizes.draws]
     _estimate_adjoint(log_weights, sizes.corrects_bias, bar, bars.log_weights)
     for index in range(len(records.log_weights) // BATCH):
+        check_interrupt(index, 10 * records.tapes.shape[1])
         batch = _batch(records, index)
         if not _keeps_batches(records):
             batch = bars.spare
@@ -189,7 +193,7 @@ def _is_wild(records: NaisRecords, sizes: NaisSizes, periods: int) -> bool:
 @allocating
 def _record_gradient(problem: NaisProblem, records: NaisRecords) -> bool:
     """Take the gradient now, and say whether it is tame."""
-    theta_bar, is_tame = np.zeros((len(problem.theta), LANES)), True
+    theta_bar, is_tame = allocate_zeros((len(problem.theta), LANES)), True
     _value_adjoint(problem, records, 1.0, theta_bar)
     for i in range(len(theta_bar)):
         records.gradient[i] = total(load(theta_bar, i * LANES))
@@ -197,12 +201,12 @@ def _record_gradient(problem: NaisProblem, records: NaisRecords) -> bool:
     return is_tame
 
 
-@kernel
+@callee
 def forward(
     functions: Integers, numbers: Integers, constants: Floats, theta: Floats, rows: Floats
 ) -> tuple[Floats, Floats]:
     """The estimate is the first term."""
-    sizes, terms, room = named(NaisSizes, numbers), np.zeros(len(rows)), measuring()
+    sizes, terms, room = named(NaisSizes, numbers), allocate_zeros(len(rows)), measuring()
     periods = informative(rows, sizes.series)
     problem = NaisProblem(functions, numbers, constants, theta, rows[:periods])
     if periods == 0:
@@ -217,7 +221,7 @@ def forward(
     return terms, workspace
 
 
-@kernel
+@callee
 def adjoint(
     functions: Integers,
     numbers: Integers,

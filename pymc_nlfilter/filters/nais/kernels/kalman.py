@@ -37,7 +37,8 @@ from pymc_nlfilter.filters.nais.kernels.tasks import (
 )
 from pymc_nlfilter.native import simd
 from pymc_nlfilter.native.calls import evaluate, pull_back
-from pymc_nlfilter.native.jit import inline, kernel, routine
+from pymc_nlfilter.native.interrupts import check_interrupt
+from pymc_nlfilter.native.jit import callee, inline, routine
 from pymc_nlfilter.native.vector_math import LANES
 from pymc_nlfilter.native.workspace import (
     Room,
@@ -173,6 +174,7 @@ def _filter(problem: NaisProblem, bench: _Bench) -> simd.Lanes:
     jets, space, misfit = _pool(sizes), bench.space, simd.splat(0.0)
     dynamics, measurement = jets.dynamics.equation, jets.measurement.equation
     for t in range(len(problem.rows)):
+        check_interrupt(t, (sizes.linear + sizes.series) ** 3)
         last = _record(sizes, jets.first_record, jets.record_size, t - 1).filtered
         record = _record(sizes, jets.first_record, jets.record_size, t)
         _evaluate(problem, _moving(functions, t), bench, dynamics)
@@ -312,9 +314,9 @@ def _on_nodes(
             _store_scores(bench.scores, _Columns(tape, scores, width, lanes), is_adjoint)
 
 
-@kernel
+@callee
 def perform(
-    task: Integers,
+    task: int,
     functions: Integers,
     numbers: Integers,
     theta: Floats,
@@ -326,14 +328,14 @@ def perform(
 ) -> None:
     """One of the tasks that `kernels.tasks` describes."""
     problem, sizes = NaisProblem(functions, numbers, theta, theta, rows), named(NaisSizes, numbers)
-    order, room = 2 if task[0] == SCORES_ADJOINT else 1, measuring()
+    order, room = 2 if task == SCORES_ADJOINT else 1, measuring()
     _lay_out(room, sizes, len(rows), len(theta), order)
     scratch = allocate(used(room))
     bench = _lay_out(within(scratch), sizes, len(rows), len(theta), order)
-    if task[0] == SCORES or task[0] == SCORES_ADJOINT:
+    if task in (SCORES, SCORES_ADJOINT):
         for i in range(len(theta)):
             simd.store(bench.spare_theta_bar, i * LANES, 0.0)
-        _on_nodes(problem, task[0], bench, tape, other, theta_bar)
+        _on_nodes(problem, task, bench, tape, other, theta_bar)
     else:
-        _on_draws(problem, task[0], bench, tape, other, weights, theta_bar)
+        _on_draws(problem, task, bench, tape, other, weights, theta_bar)
     release(scratch)

@@ -1,12 +1,11 @@
 """Calls to `kernels.kalman`. They go by address, so that small models never compile it."""
 
-import numpy as np
 from numba import types
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.filters.nais.kernels.contract import NaisFunctions, NaisProblem
 from pymc_nlfilter.native.calls import caller
-from pymc_nlfilter.native.jit import allocating
+from pymc_nlfilter.native.jit import routine
 from pymc_nlfilter.native.workspace import named
 
 # What the kernel does with its `tape`, its `other` array and its `weights`:
@@ -19,17 +18,14 @@ LIKELIHOOD, LIKELIHOOD_ADJOINT, MOMENTS, SCORES, SCORES_ADJOINT = range(5)
 
 _integers, _vector, _matrix = types.int64[::1], types.float64[::1], types.float64[:, ::1]
 _PROBLEM = types.int64[:, ::1], _integers, _vector, _matrix
-SIGNATURE = types.none(_integers, *_PROBLEM, _vector, _vector, _vector, _matrix)
+SIGNATURE = types.none(types.int64, *_PROBLEM, _vector, _vector, _vector, _matrix)
 _call = caller(SIGNATURE)
 
 
-@allocating
+@routine
 def run_kalman(
     problem: NaisProblem, task: int, tape: Floats, other: Floats, weights: Floats, theta_bar: Floats
 ) -> None:
-    # `caller` passes arrays only.
-    tasks = np.empty(1, dtype=np.int64)
-    tasks[0] = task
-    shared = tasks, problem.functions, problem.sizes, problem.theta, problem.rows
+    shared = task, problem.functions, problem.sizes, problem.theta, problem.rows
     address = named(NaisFunctions, problem.functions).kalman[0]
     _call(address, (*shared, tape, other, weights, theta_bar))

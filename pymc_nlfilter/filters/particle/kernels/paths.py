@@ -1,43 +1,17 @@
-"""What the particle filter's results need beyond its likelihood: moments, and backward sampling.
-
-`filters.particle.kernels.recursion` describes clouds.
-"""
+"""Backward sampling through a cloud, by a transition density."""
 
 import math
 
 import numpy as np
 
 from pymc_nlfilter.array_types import Floats, Integers
-from pymc_nlfilter.filters.particle.kernels.recursion import BLOCK
+from pymc_nlfilter.filters.particle.kernels.contract import BLOCK
 from pymc_nlfilter.kernels import random
 from pymc_nlfilter.kernels.resampling import accumulate, locate, systematic
-from pymc_nlfilter.native import simd
 from pymc_nlfilter.native.calls import evaluate
+from pymc_nlfilter.native.interrupts import check_interrupt
 from pymc_nlfilter.native.jit import kernel
-from pymc_nlfilter.native.simd import load
-from pymc_nlfilter.native.vector_math import LANES
-
-
-@kernel
-def moments(points: Floats, weights: Floats, n: int) -> tuple[Floats, Floats]:
-    """The mean of each row and the covariance of the first n. Columns of no weight may be NaN."""
-    mean, cov, capacity = np.empty(len(points)), np.empty((n, n)), len(weights)
-    for i in range(len(points)):
-        sums = simd.splat(0.0)
-        for p in range(0, capacity, LANES):
-            weight = load(weights, p)
-            sums += simd.where_positive(weight, weight * load(points, i * capacity + p), 0.0)
-        mean[i] = simd.total(sums)
-    for i in range(n):
-        for j in range(i + 1):
-            sums = simd.splat(0.0)
-            for p in range(0, capacity, LANES):
-                weight = load(weights, p)
-                gap = load(points, i * capacity + p) - mean[i]
-                product = weight * gap * (load(points, j * capacity + p) - mean[j])
-                sums += simd.where_positive(weight, product, 0.0)
-            cov[i, j] = cov[j, i] = simd.total(sums)
-    return mean, cov
+from pymc_nlfilter.native.workspace import allocate, allocate_zeros
 
 
 @kernel
@@ -58,14 +32,15 @@ def reconnect(
     state given a particle. Candidates come from the cloud's weights.
     """
     width, count = len(cloud) - 2, cloud.shape[1]
-    cumulative, guide = np.empty(count + 1), np.empty(count + 1, dtype=np.int64)
+    cumulative, guide = allocate(count + 1), allocate(count + 1, np.int64)
     accumulate(cloud[-1], count, cumulative)
     systematic(cumulative, count, 0.0, guide)
-    points, uniforms = np.zeros((width + len(following), BLOCK)), np.empty((2, BLOCK))
-    held, offered = np.empty((1, BLOCK)), np.empty((1, BLOCK))
-    candidates, state = np.empty(BLOCK, dtype=np.int64), random.new_state()
+    points, uniforms = allocate_zeros((width + len(following), BLOCK)), allocate((2, BLOCK))
+    held, offered = allocate((1, BLOCK)), allocate((1, BLOCK))
+    candidates, state = allocate(BLOCK, np.int64), random.new_state()
     random.start(state, key, 0)
     for begin in range(0, len(picks), BLOCK):
+        check_interrupt(begin // BLOCK, 100 * points.size)
         length = min(BLOCK, len(picks) - begin)
         for p in range(length):
             for i in range(len(following)):
