@@ -17,6 +17,7 @@ nav:
       - Quadrature: methods/quadrature.md
       - Mixture of Gaussians: methods/mixture.md
       - Gaussian filters: methods/gaussian.md
+      - Linear models: methods/linear.md
       - Taylor: methods/taylor.md
       - Quadratic Kalman filter: methods/qkf.md
       - NAIS: methods/nais.md

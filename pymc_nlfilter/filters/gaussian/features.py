@@ -69,7 +69,8 @@ def _sort_by_outputs(features: Exprs, mixing: Exprs, result: Features) -> None:
     is_used = mixing != ZERO
     _, kinds, counts = np.unique(is_used, axis=0, return_inverse=True, return_counts=True)
     kinds = np.where(counts[kinds.ravel()] < _LEAST_FEATURES, -1, kinds.ravel())
-    result.general, parts = [], []
+    parts: list[Exprs] = []
+    result.general = []
     for members in (kinds == kind for kind in np.unique(kinds)):
         first, used = len(result.general), np.flatnonzero(is_used[members].any(axis=0))
         result.general += list(features[members])

@@ -8,6 +8,7 @@ from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ApproximationWarning, warn
 from pymc_nlfilter.filters.gaussian.linear.blocks import linear_form
 from pymc_nlfilter.statespace.data.observations import Data
+from pymc_nlfilter.statespace.diffuse import DiffuseStart
 from pymc_nlfilter.statespace.stationary import StationaryStart
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.expression import Exprs, substitute
@@ -19,7 +20,8 @@ LARGEST_RATIO = 1e10
 def warn_if_vague(model: TracedModel, data: Data, parameters: Any = ()) -> None:
     """Without `parameters`, the data's own changes stand in for noise that depends on them."""
     is_scalar = len(model.states) == len(model.observed) == 1
-    if is_scalar or model.offers(StationaryStart) or model.why_not_linear_gaussian:
+    is_given = not (model.offers(StationaryStart) or model.offers(DiffuseStart))
+    if is_scalar or not is_given or model.why_not_linear_gaussian:
         return
     form = linear_form(model)
     known = dict(zip([*model.row.symbols, *model.parameters], [*data.rows[-1], *parameters]))
