@@ -10,6 +10,7 @@ from pymc_nlfilter.dsge.estimation.command import estimation
 from pymc_nlfilter.dsge.estimation.options import unapplied
 from pymc_nlfilter.dsge.estimation.priors import priors
 from pymc_nlfilter.dsge.parameters import SteadyStateFunction
+from pymc_nlfilter.dsge.perturbation import warn_of_cancellation
 from pymc_nlfilter.dsge.solution import Solution
 from pymc_nlfilter.dsge.solver import Solver
 from pymc_nlfilter.dsge.specification import Skipped, Specification
@@ -150,6 +151,7 @@ class DSGE:
             )
         self._warn_of_kinks()
         policy = solver.policy(order, values)
+        warn_of_cancellation(policy, policy.order)
         return Solution(self._specification, order, policy, solver.calibrated(values))
 
     def state_space(

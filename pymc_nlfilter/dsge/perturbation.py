@@ -28,8 +28,10 @@ from pymc_nlfilter.compiler.tape import Tape
 from pymc_nlfilter.dsge.expansion import Expansion
 from pymc_nlfilter.dsge.structure import Structure
 from pymc_nlfilter.dsge.symmetry import folded, symmetrized
+from pymc_nlfilter.errors import warn
 from pymc_nlfilter.kernels import saddle_path
 
+_LARGEST_GAIN = 1e8
 _SINGULAR = (
     "The equations do not determine every variable at these parameters: their linearisation is "
     "singular. Look for an equation that follows from the others, or a variable that drops out."
@@ -76,6 +78,23 @@ class Policy:
 def permutations(monomial: tuple[int, ...]) -> int:
     """How often a monomial's coefficient stands in a symmetric tensor."""
     return len(set(itertools.permutations(monomial)))
+
+
+def warn_of_cancellation(policy: Policy, order: int) -> None:
+    """Warn if a first-order policy, in numbers, magnifies the rounding error of higher orders.
+
+    The measure is the largest root that the states would have if no terms cancelled, which does
+    not depend on their units. Each order multiplies the error by it.
+    """
+    sizes = np.abs(policy.first[policy.states, : len(policy.states)])
+    gain = np.abs(np.linalg.eigvals(sizes)).max(initial=0) if order > 1 else 0
+    if gain**order > _LARGEST_GAIN:
+        warn(
+            f"The solution at order {order} may have few correct digits: the states' next values "
+            f"are differences of terms {gain:.0f} times as large. Write the model in states that "
+            "are less closely tied, such as net worth in place of assets and debt, or lower the "
+            "order."
+        )
 
 
 def _why_unsolved(status: float, moduli: Floats, n_forward: int, border: float) -> str:

@@ -14,7 +14,7 @@ from pymc_nlfilter.dsge import singularity
 from pymc_nlfilter.dsge.closed_forms import PerturbationForms
 from pymc_nlfilter.dsge.moments import NOT_STATIONARY
 from pymc_nlfilter.dsge.parameters import is_symbolic
-from pymc_nlfilter.dsge.perturbation import Policy
+from pymc_nlfilter.dsge.perturbation import Policy, warn_of_cancellation
 from pymc_nlfilter.dsge.solver import Solver
 from pymc_nlfilter.dsge.starts import Start
 from pymc_nlfilter.dsge.structure import Flags
@@ -111,7 +111,9 @@ class DSGEStateSpace(Model):
             return None
         policy = system.policy
         linear = Policy(policy.states, policy.steady, policy.loadings, policy.first)
-        return linear.map(lambda array: array.read(memory))
+        trial = linear.map(lambda array: array.read(memory))
+        warn_of_cancellation(trial, policy.order)
+        return trial
 
     def _may_differ_from_zero(self, formulas: Exprs) -> Flags:
         pairs = zip(self._solver.inputs, self._values)
