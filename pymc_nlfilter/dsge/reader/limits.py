@@ -17,7 +17,7 @@ PERIODS = 1_000
 # Operations rewritten in all for long leads, `diff`, `EXPECTATION` and `STEADY_STATE`.
 REWRITES = 200_000
 # Statements and operations on numbers that are followed in MATLAB code, loops unrolled.
-MATLAB_STEPS = 400_000
+MATLAB_STEPS = 200_000
 # Numbers in a MATLAB array, or characters in a string.
 MATLAB_ITEMS = 2_000_000
 # Brackets and blocks inside one another in a .m file; likewise calls, and structures.

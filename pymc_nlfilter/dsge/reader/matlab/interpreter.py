@@ -209,9 +209,10 @@ class Interpreter(abc.ABC):
 
     def _for(self, name: str, node: Any, body: list[Line]) -> None:
         items = self.evaluate(node)
+        turns = values.shape_of(items)[1]
+        self.algebra.spend(3 * turns)  # In advance, so that a long loop is refused at once.
         with self.inside():
-            for i in range(values.shape_of(items)[1]):
-                self.algebra.spend()
+            for i in range(turns):
                 column = values.access(items, "(", [values.COLON, values.scalar(i + 1)])
                 self.holder(name)[name] = column
                 self.run(body)
