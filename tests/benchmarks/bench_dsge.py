@@ -95,7 +95,8 @@ def run():
     path = path.with_name("medium_nk.mod")
     y = pd.read_csv(path.with_name("medium_nk_data.csv"), index_col=0)
     name = "Linear DSGE, 40 variables, 36 parameters, 160 periods"
-    yield _likelihood(name, path, nlf.Kalman(), 1, y, _KALMAN, "value only")
+    calibrated = f"\nestimated_params_init(use_calibration); end;{_KALMAN}"
+    yield _likelihood(name, path, nlf.Kalman(), 1, y, calibrated, "value only")
 
     path = Path(__file__).with_name("sectors.mod")
     model = nlf.dsge.read_mod(path)
