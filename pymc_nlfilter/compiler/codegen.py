@@ -102,7 +102,7 @@ def operation(builder: ir.IRBuilder, op: str, args: list[Any]) -> Any:
             wins = builder.fcmp_ordered(">" if op == "max" else "<", left, right)
             is_nan = builder.fcmp_unordered("uno", left, left)
             return builder.select(builder.or_(wins, is_nan), left, right)
-        case "frozen_max" | "greater":  # One instruction, because it need not pass a NaN on.
+        case "frozen_max":  # One instruction, because it need not pass a NaN on.
             return builder.select(builder.fcmp_ordered(">", *args), *args)
         case "exp_of_minus":  # The second argument is the exponential of the first.
             return emit("div", one, args[1])

@@ -41,7 +41,7 @@ STRUCTURAL = frozenset(map(constant, (0, 1, -1, 2, 0.5, -0.5, np.inf, -np.inf, n
 _QUICK = frozenset({"add", "sub", "mul", "select", "abs", "lt", "le", "eq", "and", "or"})
 _MOST_REPEATED = 20
 # Longer functions are interpreted. The first bound is for those that run once, as a prologue does.
-_LONGEST_RUN_ONCE, _LONGEST_COMPILED = 3_000, 25_000
+_LONGEST_RUN_ONCE, _LONGEST_COMPILED = 3_000, 15_000
 _NO_ROW = np.empty(0)
 
 

@@ -113,7 +113,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
 }
 # Piecewise constant, so their derivative is zero wherever it exists. `frozen_max` is a maximum that
 # serves only as a shift that cancels, and so counts as a constant too.
-STEPS = WHOLE | {"frozen_max", "greater"}
+STEPS = WHOLE | {"frozen_max"}
 OPERATIONS = frozenset(_PARTIALS) | WHOLE | {"select"}
 # Variants of those, for exactness.
 _PARTIALS |= {

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -120,7 +120,8 @@ def elementwise(function: Callable[..., Any], *arrays: Any) -> Exprs:
 
 def symbols(kind: str, count: int, depends: int = POINT, start: int = 0) -> Exprs:
     """A vector of symbols. The same arguments always give the same symbols."""
-    return as_exprs([_intern("symbol", (kind, start + i, depends)) for i in range(count)])
+    each = (_intern("symbol", (kind, start + i, depends)) for i in range(count))
+    return np.fromiter(each, dtype=object, count=count)
 
 
 ZERO, ONE = constant(0.0), constant(1.0)
@@ -132,7 +133,7 @@ _FOLDS: dict[str, Callable[..., Any]] = {
     "eq": np.equal,
     "and": np.logical_and,
     "or": np.logical_or,
-    **dict.fromkeys(("max", "frozen_max", "greater"), np.maximum),
+    **dict.fromkeys(("max", "frozen_max"), np.maximum),
     "min": np.minimum,
     "round": np.rint,
     "quotient": np.divide,
@@ -153,7 +154,7 @@ def apply(op: str, *operands: Any) -> Expr:
     """The simplified operation `op` on expressions or numbers. `calculus` lists the operations."""
     args = tuple(map(constant, operands))
     result = _SIMPLIFY[op](*args) if op in _SIMPLIFY else None
-    if result is None and all(arg.is_constant for arg in args):
+    if result is None and not args[-1].depends and all(arg.is_constant for arg in args):
         result = _fold(op, args)
     if result is not None:
         return result
@@ -337,17 +338,18 @@ def flatten(expressions: Any) -> list[Expr]:
 
 def ancestry(outputs: Any, stop: Callable[[Expr], bool] = lambda node: False) -> list[Expr]:
     """The outputs and all they are built from, each after its arguments, not going past `stop`."""
-    done: dict[Expr, None] = {}
-    stack = flatten(outputs)[::-1]
-    while stack:
-        node = stack[-1]
-        finished = node in done or stop(node)
-        pending = [] if finished else [arg for arg in node.args if arg not in done]
-        if pending:
-            stack.extend(reversed(pending))
+    done: dict[Any, None] = {}
+    path: list[tuple[Any, Iterator[Expr]]] = [(None, iter(flatten(outputs)))]
+    while path:
+        for node in path[-1][1]:
+            if node not in done:
+                if node.args and not stop(node):
+                    path.append((node, iter(node.args)))
+                    break
+                done[node] = None
         else:
-            done[stack.pop()] = None
-    return list(done)
+            done[path.pop()[0]] = None
+    return list(done)[:-1]
 
 
 def symbols_in(outputs: Any) -> set[Expr]:

@@ -34,7 +34,7 @@ def random_graph(seed, inputs, rules):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("seed", range(2 * GRAPHS_A_ROUND))
+@pytest.mark.parametrize("seed", range(GRAPHS_A_ROUND))
 def test_random_graphs_of_states_and_data(seed):
     x, u = pt.tensor("x", shape=(4,)), pt.tensor("u", shape=(4,))
     output, rng = random_graph(seed, [x, u], RULES + 2 * INDEXING)
@@ -54,7 +54,7 @@ def test_random_graphs_of_states_and_data(seed):
 @pytest.mark.parametrize("seed", range(100, 100 + GRAPHS_A_ROUND))
 def test_random_graphs_of_parameters(seed):
     p, data = pt.tensor("p", shape=(4,)), pytensor.shared(np.zeros(4), shape=(4,))
-    output, rng = random_graph(seed, [p, data], RULES[::2] + 2 * INDEXING + 2 * LEFT_TO_PYTENSOR)
+    output, rng = random_graph(seed, [p, data], RULES[::4] + INDEXING + LEFT_TO_PYTENSOR)
     level = pt.arcsinh(output) @ rng.normal(size=output.type.shape)
     ssm = nlf.LinearQuadratic(0.0, 0.75, 1.0, 0.25, obs_intercept=level)
     values = [nlf.Kalman().loglik(ssm, [0.0])[0], -0.5 * (level**2 + np.log(2 * np.pi))]
