@@ -50,6 +50,11 @@ class Listing:
     def digest(self) -> str:
         return cache.digest(*(getattr(self, field.name) for field in fields(self)))
 
+    @property
+    def length(self) -> int:
+        """Stores count, as a large matrix of constants takes long to compile too."""
+        return len(self.instructions) + len(self.outputs)
+
     def write(self, module: ir.Module, name: str) -> None:
         _Emitter(self, module, name).write()
 

@@ -41,7 +41,7 @@ STRUCTURAL = frozenset(map(constant, (0, 1, -1, 2, 0.5, -0.5, np.inf, -np.inf, n
 _QUICK = frozenset({"add", "sub", "mul", "select", "abs", "lt", "le", "eq", "and", "or"})
 _MOST_REPEATED = 20
 # Longer functions are interpreted. The first bound is for those that run once, as a prologue does.
-_LONGEST_RUN_ONCE, _LONGEST_COMPILED = 3_000, 15_000
+_LONGEST_RUN_ONCE, _LONGEST_COMPILED = 3_000, 10_000
 _NO_ROW = np.empty(0)
 
 
@@ -226,7 +226,8 @@ class _Compilable:
         self.n_operations = len(self._forward.instructions)
         self._row_marks: int | None = None
         self._needs_adjoint = function.needs_adjoint
-        self._is_interpreted = self.n_operations > longest and not (kept or function.side_by_side)
+        is_plain = not (kept or function.side_by_side)
+        self._is_interpreted = is_plain and self._forward.length > longest
         digests = self._whole.digest, self._forward.digest
         self.identity = digests, self._adjoint and (n_points, [*slots], self._pullback.__name__)
 
@@ -284,7 +285,7 @@ class ArrayFunction:
         body, self._constants = _as_points(flatten(outputs), flatten(inputs))
         self._n_inputs, self._n_outputs = len(flatten(inputs)), len(body)
         listing = _listing(body, vectorized=True)
-        is_long = len(listing.instructions) > _LONGEST_RUN_ONCE
+        is_long = listing.length > _LONGEST_RUN_ONCE
         self._code: codegen.Writable = Interpreted(listing) if is_long else listing
 
     def __call__(self, *blocks: Floats) -> Floats:
