@@ -29,7 +29,8 @@ point = get_all_parameters(estim_params_, M_);
 bounds = struct('lb', point - 1, 'ub', point + 1);
 task = @() {function}(point, dataset_, dataset_info, options_, M_, estim_params_, bayestopt_, ...
     bounds, oo_);
-value = -task();
+b = bayestopt_;
+value = -task() - priordens(point, b.pshape, b.p6, b.p7, b.p3, b.p4, 1);
 """
 _SOLUTION = """
 stoch_simul(order={order}, irf=0, nomoments, noprint);
