@@ -151,7 +151,9 @@ def update(
             sums += load(gain, j * width + c) * load(correction, j * width + c)
         store(floor, c, sums)
     dense.add_product_t(correction, -1.0, at(observation, stage.SLOPE), filtered, correction)
-    dense.add_symmetric_t(filtered, 1.0, gain, correction, filtered)
+    # Its own rounding error lies along the gain, where it is harmless if both halves are kept.
+    dense.add_product_t(filtered, 1.0, gain, correction, filtered)
+    dense.symmetrize(filtered)
     dense.diagonal(cov, len(cov), scale)
     return term if settle(estimate.mean, filtered, scale, floor) else math.nan
 

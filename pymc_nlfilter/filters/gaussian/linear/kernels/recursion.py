@@ -20,6 +20,7 @@ from pymc_nlfilter.filters.gaussian.linear.kernels.system import (
     fill,
     fill_back,
     lay_out,
+    lay_out_system,
     system_at,
 )
 from pymc_nlfilter.kernels import dense
@@ -86,7 +87,7 @@ def _load(problem: _Problem, records: LinearRecords, now: Prediction, terms: Flo
         compose(
             system_at(sizes, records.first, records.later, t), sizes.read if t else sizes.states
         )
-    noise = system_at(sizes, records.first, records.later, 0 * len(rows)).noise
+    noise = lay_out_system(within(records.first), sizes, sizes.states, 0).noise
     # The finite part of a diffuse start may be all rounding error.
     is_valid = sizes.flat > 0 or _is_covariance(records.start_cov, now.diagonal, now.square)
     return is_valid and _is_covariance(noise, now.diagonal, now.root)
@@ -166,29 +167,40 @@ def _filter_back(
             dense.add_matvec(system.motion[: sizes.read], state_bar, bars.mean[t - 1 : t])
 
 
-@allocating
-def _buffers(numbers: Integers, periods: int, backwards: bool) -> tuple[Floats, Floats]:
-    """A workspace, unless going `backwards`, and zeros for all that is laid out in scratch."""
-    sizes, kept, room = named(LinearSizes, numbers), measuring(), measuring()
+@inline
+def _measure_shared(room: Room, sizes: LinearSizes) -> None:
+    """Count the scratch that `_pose`, `low_rank` and `diffuse` may take."""
     take(room, (padded(sizes.most_varying) + sizes.extra_size + sizes.flat * padded(sizes.flat),))
     diffuse.lay_out_scratch(room, sizes, sizes.flat)
-    if backwards:
-        riccati.lay_out_bars(room, sizes, periods)
-    else:
-        lay_out(kept, sizes, periods)
-        riccati.lay_out_prediction(room, sizes)
-    return allocate(used(kept)), allocate_zeros(used(room))
+
+
+@allocating
+def _forward_buffers(sizes: LinearSizes, periods: int) -> tuple[Floats, Floats, Floats]:
+    """The terms, the workspace and scratch."""
+    kept, room = measuring(), measuring()
+    lay_out(kept, sizes, periods)
+    _measure_shared(room, sizes)
+    riccati.lay_out_prediction(room, sizes)
+    return allocate(periods), allocate(used(kept)), allocate_zeros(used(room))
+
+
+@allocating
+def _backward_buffer(sizes: LinearSizes, periods: int) -> Floats:
+    room = measuring()
+    _measure_shared(room, sizes)
+    riccati.lay_out_bars(room, sizes, periods)
+    return allocate_zeros(used(room))
 
 
 @kernel
 def forward(
     functions: Integers, numbers: Integers, settings: Floats, theta: Floats, rows: Floats
 ) -> tuple[Floats, Floats]:
-    (workspace, spare), terms = _buffers(numbers, len(rows), False), allocate(len(rows))
-    room = within(spare)
+    sizes = named(LinearSizes, numbers)
+    terms, workspace, spare = _forward_buffers(sizes, len(rows))
+    room, records = within(spare), lay_out(within(workspace), sizes, len(rows))
     problem = _pose(room, functions, numbers, theta, rows)
-    sizes, now = problem.sizes, riccati.lay_out_prediction(room, problem.sizes)
-    records = lay_out(within(workspace), sizes, len(rows))
+    now = riccati.lay_out_prediction(room, sizes)
     if _load(problem, records, now, terms):
         begin = low_rank.run(sizes, records, problem.rows, now) if sizes.is_stationary else 0
         records.phase[0] = begin
@@ -209,16 +221,15 @@ def adjoint(
     terms_bar: Floats,
     theta_bar: Floats,
 ) -> None:
-    spare = _buffers(numbers, len(rows), True)[1]
-    room = within(spare)
-    problem = _pose(room, functions, numbers, theta, rows)
-    sizes, bars = problem.sizes, riccati.lay_out_bars(room, problem.sizes, len(rows))
-    records = lay_out(within(workspace), sizes, len(rows))
+    sizes = named(LinearSizes, numbers)
+    spare = _backward_buffer(sizes, len(rows))
+    room, records = within(spare), lay_out(within(workspace), sizes, len(rows))
+    bars = riccati.lay_out_bars(room, sizes, len(rows))
     _filter_back(sizes, records, terms_bar, bars)
     riccati.run_back(sizes, records, terms_bar, bars, records.phase[0])
     if records.phase[0]:
         low_rank.run_back(sizes, records, terms_bar, bars, low_rank.lay_out(room, sizes))
-    _load_back(problem, records, bars, theta_bar)
+    _load_back(_pose(room, functions, numbers, theta, rows), records, bars, theta_bar)
     release(spare)
 
 
@@ -226,11 +237,11 @@ def adjoint(
 def diffuse_forward(
     functions: Integers, numbers: Integers, settings: Floats, theta: Floats, rows: Floats
 ) -> tuple[Floats, Floats]:
-    (workspace, spare), terms = _buffers(numbers, len(rows), False), allocate(len(rows))
-    room = within(spare)
+    sizes = named(LinearSizes, numbers)
+    terms, workspace, spare = _forward_buffers(sizes, len(rows))
+    room, records = within(spare), lay_out(within(workspace), sizes, len(rows))
     problem = _pose(room, functions, numbers, theta, rows)
-    sizes, now = problem.sizes, riccati.lay_out_prediction(room, problem.sizes)
-    records = lay_out(within(workspace), sizes, len(rows))
+    now = riccati.lay_out_prediction(room, sizes)
     if _load(problem, records, now, terms):
         records.phase[1] = rank = diffuse.factor(records, now.square, take(room, now.square.shape))
         scratch = diffuse.lay_out_scratch(room, sizes, rank)
@@ -253,11 +264,10 @@ def diffuse_adjoint(
     terms_bar: Floats,
     theta_bar: Floats,
 ) -> None:
-    spare = _buffers(numbers, len(rows), True)[1]
-    room = within(spare)
-    problem = _pose(room, functions, numbers, theta, rows)
-    sizes, bars = problem.sizes, riccati.lay_out_bars(room, problem.sizes, len(rows))
-    records = lay_out(within(workspace), sizes, len(rows))
+    sizes = named(LinearSizes, numbers)
+    spare = _backward_buffer(sizes, len(rows))
+    room, records = within(spare), lay_out(within(workspace), sizes, len(rows))
+    bars = riccati.lay_out_bars(room, sizes, len(rows))
     _filter_back(sizes, records, terms_bar, bars)
     riccati.run_back(sizes, records, terms_bar, bars, records.phase[0])
     rank = records.phase[1]
@@ -265,5 +275,5 @@ def diffuse_adjoint(
         diffuse.run_back(
             sizes, records, terms_bar, bars, diffuse.lay_out_scratch(room, sizes, rank)
         )
-    _load_back(problem, records, bars, theta_bar)
+    _load_back(_pose(room, functions, numbers, theta, rows), records, bars, theta_bar)
     release(spare)

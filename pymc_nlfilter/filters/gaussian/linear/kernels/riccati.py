@@ -179,7 +179,7 @@ def update(system: System, prior: Floats, gain: Floats, now: Prediction, cov: Fl
     dense.add_product_t(system.state_noise, -1.0, system.cross_noise, gain, cov)
     dense.add_product_t(cov, 1.0, system.motion, kept, cov)
     dense.add_product_t(cov, -1.0, gain, bracket, cov)
-    # The rounding error lies along the gain, where it is harmless. Half of it, mirrored, would not.
+    # The rounding error lies along the gain, where it is harmless if both halves are kept.
     dense.symmetrize(cov)
     dense.diagonal(system.noise, k, now.diagonal)
     dense.clear(now.floor)

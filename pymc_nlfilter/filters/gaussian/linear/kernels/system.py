@@ -156,7 +156,7 @@ def lay_out(room: Room, sizes: LinearSizes, periods: int) -> LinearRecords:
 def system_at(sizes: LinearSizes, first: Floats, later: Floats, t: int) -> System:
     """Period t's system, or its cotangents."""
     buffer = later[t * sizes.varies] if t else first[0]
-    inputs, shocks = (sizes.read, sizes.shocks) if t else (sizes.states, 0 * t)
+    inputs, shocks = (sizes.read, sizes.shocks) if t else (sizes.states, 0)
     return lay_out_system(within(buffer), sizes, inputs, shocks)
 
 
