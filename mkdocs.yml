@@ -8,9 +8,12 @@ nav:
   - Panels: panels.md
   - DSGE:
       - DSGE models: dsge.md
+      - Estimating a .mod file: estimation.md
       - The .mod reader: mod-files.md
       - Examples: dsge-examples.md
-  - Inference and diagnostics: inference.md
+  - Sampling: sampling.md
+  - Fits and comparisons: inference.md
+  - Checking an approximation: checking.md
   - Tables and figures: analysis.md
   - Risk and backtests: risk.md
   - Methods:
@@ -18,6 +21,8 @@ nav:
       - Mixture of Gaussians: methods/mixture.md
       - Gaussian filters: methods/gaussian.md
       - Linear models: methods/linear.md
+      - Assumed density: methods/assumed-density.md
+      - Inversion: methods/inversion.md
       - Taylor: methods/taylor.md
       - Quadratic Kalman filter: methods/qkf.md
       - NAIS: methods/nais.md

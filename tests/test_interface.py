@@ -71,16 +71,16 @@ def is_error(value):
 
 
 def describe(value):
-    """The signature's items, such as `name`, `name=default`, `*` and `**name`."""
+    """The signature's items, such as `name`, `name=default`, `*`, `**name` and `name/`."""
     if not callable(value) or is_error(value) or value in (*RECEIVED, *RETURNED_ONLY.values()):
         return []
     parameters = inspect.signature(value).parameters.values()
     result = []
     for parameter in parameters:
-        assert parameter.kind is not parameter.POSITIONAL_ONLY, "The record cannot tell these."
         if parameter.kind is parameter.KEYWORD_ONLY and not any(p[0] == "*" for p in result):
             result.append("*")
-        result.append(str(parameter.replace(annotation=parameter.empty)))
+        item = str(parameter.replace(annotation=parameter.empty))
+        result.append(f"{item}/" if parameter.kind is parameter.POSITIONAL_ONLY else item)
     return result
 
 

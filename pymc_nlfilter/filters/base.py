@@ -59,7 +59,7 @@ class Filter(Method):
             ...     term = pm.Potential("y", nlf.MixtureGaussian().loglik(ssm, [0.3, -1.2, 0.8]))
         """
         model, data, engine = self._bind(ssm, y, inputs)
-        rows = rows_tensor(data, model, y, inputs)
+        rows = rows_tensor(data, model, y, inputs, ssm._own_inputs)
         check_start(str(self), engine, model, data, rows)
         return terms_of(self, model, data, parameter_vector(model.leaves), rows)
 

@@ -1,9 +1,12 @@
 """`Kalman`: the exact filter for linear Gaussian models."""
 
+import functools
 from dataclasses import dataclass
 
+from pymc_nlfilter.filters.engine import Engine
 from pymc_nlfilter.filters.gaussian.filter import GaussianFilter
 from pymc_nlfilter.filters.gaussian.rules import Rule, Transform, linearization
+from pymc_nlfilter.filters.local_level.engine import LocalLevelEngine, carry_of
 from pymc_nlfilter.statespace.traced import TracedModel
 
 
@@ -27,3 +30,8 @@ class Kalman(GaussianFilter):
 
     def _rule(self, transform: Transform) -> Rule:
         return linearization(transform)
+
+    def _build(self, model: TracedModel) -> Engine:
+        general = functools.partial(super()._build, model)
+        carry = carry_of(model)
+        return general() if carry is None else LocalLevelEngine(model, carry, general)

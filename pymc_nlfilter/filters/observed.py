@@ -26,6 +26,7 @@ from pymc_nlfilter.filters.method import Method
 from pymc_nlfilter.filters.op import terms_of
 from pymc_nlfilter.statespace.data.changing import checked_rows, inputs_tensor, rows_tensor
 from pymc_nlfilter.statespace.data.observations import Data
+from pymc_nlfilter.statespace.dimensions import dimension, plain_labels
 from pymc_nlfilter.statespace.model import Model
 from pymc_nlfilter.statespace.parameters import parameter_vector
 from pymc_nlfilter.statespace.simulation import require_first_state
@@ -131,21 +132,23 @@ def observe(filter: Method, name: str, ssm: Model, y: Any, inputs: Any, dims: An
             "An observed variable's values must be data, but y depends on a variable of the PyMC "
             "model. Use pm.Potential with loglik."
         )
-    check_start(str(filter), engine, model, data, rows_tensor(data, model, y, inputs))
+    check_start(
+        str(filter), engine, model, data, rows_tensor(data, model, y, inputs, ssm._own_inputs)
+    )
     if isinstance(y, Variable):
         value, default_dims = y, context.named_vars_to_dims.get(y.name)
     else:
-        labels = {"time": _plain_labels(data.y.index)}
-        labels |= {} if data.units is None else {"unit": _plain_labels(data.units)}
+        labels = {"time": plain_labels(data.y.index)}
+        labels |= {} if data.units is None else {"unit": plain_labels(data.units)}
         if not _is_vector(y) and (data.units is None or len(data.series) > 1):
             labels["observed_state"] = pd.Index(data.series)
         # As an array, data with gaps would have PyMC impute them.
         value = pt.constant(_with_axes(data.y.values, data, len(labels)))
         axes = labels.items() if dims is None else ()
-        default_dims = tuple(_dimension(context, name, *axis) for axis in axes)
+        default_dims = tuple(dimension(context, name, *axis) for axis in axes)
     # The inputs, even if they have no column, also say how long a simulated path is.
-    u = inputs_tensor(data, inputs)
-    if isinstance(y, Variable) and inputs is None:
+    u = inputs_tensor(data, inputs, ssm._own_inputs)
+    if isinstance(y, Variable) and not model.row.n_inputs:
         u = pt.zeros((y.shape[0], 0), "float64")
     variable = filtered_series(filter, model, data, value.ndim, parameter_vector(model.leaves), u)
     dims = default_dims if dims is None else (dims,) if isinstance(dims, str) else tuple(dims)
@@ -158,21 +161,3 @@ def _with_axes(columns: Any, data: Data, ndim: int) -> Any:
 
 def _is_vector(y: Any) -> bool:
     return np.ndim(y) == 1 and not getattr(getattr(y, "dtype", None), "names", None)
-
-
-def _plain_labels(index: pd.Index) -> pd.Index:
-    """Numbers, timestamps or text: nutpie refuses a model that has other coordinates."""
-    if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp()
-    if index.inferred_type in ("date", "datetime"):
-        return pd.to_datetime(index, utc=getattr(index[0], "tzinfo", None) is not None)
-    return index.astype(str) if index.dtype.kind == "O" else index
-
-
-def _dimension(context: pm.Model, name: str, dim: str, labels: pd.Index) -> str:
-    """A dimension with these labels: `dim`, unless the model already has it with others."""
-    if dim in context.coords and context.coords[dim] != tuple(labels):
-        dim = f"{name}_{dim}"
-    if dim not in context.coords:
-        context.add_coord(dim, labels)
-    return dim

@@ -1,3 +1,4 @@
+from .factors import factor_volatility as factor_volatility
 from .inflation import mucsv_ec as mucsv_ec
 from .inflation import mucsv_sw as mucsv_sw
 from .inflation import ucsv as ucsv

@@ -19,6 +19,18 @@ def parameter(name: str, value: Any, shape: tuple[int, ...] = ()) -> Any:
     return tensor if found == shape else tensor.reshape(shape)
 
 
+def one_for_each(count: int, what: str, **parameters: Any) -> list[Any]:
+    """Each parameter as a vector with an element for each of `what`."""
+    tensors = {name: as_tensor(value) for name, value in parameters.items()}
+    for name, tensor in tensors.items():
+        if (shape := shape_of(tensor)) not in ((), (count,)):
+            raise ModelError(
+                f"{name} must be a scalar or have an element for each of the {count} {what}, not "
+                f"the shape {shape}."
+            )
+    return [tensor * np.ones(count) for tensor in tensors.values()]
+
+
 def not_negative(value: Any) -> Any:
     """NaN in place of a negative number, so that the likelihood is -inf."""
     return pt.switch(value >= 0, value, np.nan)

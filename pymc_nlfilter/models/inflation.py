@@ -7,9 +7,11 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_nlfilter.errors import ModelError
-from pymc_nlfilter.models.building import parameter
+from pymc_nlfilter.models.building import one_for_each, parameter, start_with_shocks
+from pymc_nlfilter.models.scale_mixture import log_variance
 from pymc_nlfilter.statespace.conditionally_linear import ConditionallyLinear
 from pymc_nlfilter.statespace.functions import names_of
+from pymc_nlfilter.statespace.initial import initial_moments
 from pymc_nlfilter.statespace.model import Names
 from pymc_nlfilter.tracing.scalarize import as_tensor, shape_of
 
@@ -85,6 +87,7 @@ def mucsv_sw(
     *,
     sigma_common_cycle: Any,
     sigma_common_trend: Any,
+    nu: Any = None,
     observed: Names = None,
     initial: Any = None,
 ) -> ConditionallyLinear:
@@ -104,6 +107,9 @@ def mucsv_sw(
         sigma_trend: Those of the shocks to their `h_trend`, likewise.
         sigma_common_cycle: That of the shock to `h_cycle_common`, a scalar.
         sigma_common_trend: That of the shock to `h_trend_common`, a scalar.
+        nu: Degrees of freedom, above 2, that make every cycle Student's t with the same variance.
+            Each cycle then has one more driver, `tail_common` or `tail_<sector>`: standard normal
+            white noise that sets its scale in that period. By default cycles are normal.
         observed: The sectors' names, or their count. By default a vector above gives the count.
         initial: A `pm.Normal.dist` or `pm.MvNormal.dist` for all 3 (sectors + 1) states. By
             default they are independent, and start as in `ucsv`.
@@ -128,21 +134,30 @@ def mucsv_sw(
         [as_tensor([sigma_common_cycle]), sigma_cycle, as_tensor([sigma_common_trend]), sigma_trend]
     )
 
-    def obs_cov(h: Any) -> Any:
-        common = pt.exp(h[0]) * (cycle_loadings[:, None] * cycle_loadings)
-        return common + np.eye(k) * pt.exp(h[1 : k + 1])
+    n, n_tails = k + 1, 0 if nu is None else k + 1
+    kinds = ["h_cycle", "h_trend", *["tail"] * bool(n_tails)]
 
-    log_variances = np.repeat([_CYCLE_LOG_VARIANCE, _TREND_LOG_VARIANCE], k + 1)
+    def obs_cov(h: Any) -> Any:
+        cycles = pt.exp(
+            h[:n] if nu is None else h[:n] + log_variance(h[2 * n :], parameter("nu", nu))
+        )
+        return cycles[0] * (cycle_loadings[:, None] * cycle_loadings) + np.eye(k) * cycles[1:]
+
+    if initial is None:
+        means = np.repeat([_CYCLE_LOG_VARIANCE, _TREND_LOG_VARIANCE, 0], [n, n, n_tails])
+        initial = _start(n, means)
+    elif n_tails:
+        initial = start_with_shocks(*initial_moments(initial, ["a state"] * 3 * n), n_tails)
     return ConditionallyLinear(
         transition=1,
-        state_cov=lambda h: pt.exp(h[k + 1 :]),
+        state_cov=lambda h: pt.exp(h[n : 2 * n]),
         design=pt.concatenate([trend_loadings[:, None], np.eye(k)], axis=1),
         obs_cov=obs_cov,
-        driver_transition=1,
-        driver_cov=sigma**2,
-        initial=_start(k + 1, log_variances) if initial is None else initial,
+        driver_transition=np.repeat([1, 0], [2 * n, n_tails]),
+        driver_cov=pt.concatenate([sigma**2, np.ones(n_tails)]) if n_tails else sigma**2,
+        initial=initial,
         states=[f"trend_{part}" for part in parts],
-        drivers=[f"h_{kind}_{part}" for kind in ("cycle", "trend") for part in parts],
+        drivers=[f"{kind}_{part}" for kind in kinds for part in parts],
         observed=k if observed is None else observed,
     )
 
@@ -226,13 +241,7 @@ def _by_sector(observed: Names, **parameters: Any) -> tuple[tuple[str, ...], lis
             "This model needs at least two sectors: give their names or count as observed=. "
             "For one series, use nlf.models.ucsv."
         )
-    for name, shape in shapes.items():
-        if shape not in ((), (len(sectors),)):
-            raise ModelError(
-                f"{name} must be a scalar or have an element for each of the {len(sectors)} "
-                f"sectors, not the shape {shape}."
-            )
-    return sectors, [tensor * np.ones(len(sectors)) for tensor in tensors.values()]
+    return sectors, one_for_each(len(sectors), "sectors", **tensors)
 
 
 def _start(n_trends: int, driver_means: Any) -> Any:

@@ -1,10 +1,13 @@
 """`ConditionallyLinear`: a linear Gaussian model whose matrices follow a latent driver."""
 
 import inspect
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.statespace.arrays import (
@@ -15,57 +18,20 @@ from pymc_nlfilter.statespace.arrays import (
     with_shape,
 )
 from pymc_nlfilter.statespace.data.rows import Row
+from pymc_nlfilter.statespace.dimensions import dimension, plain_labels
+from pymc_nlfilter.statespace.drivers import paths
+from pymc_nlfilter.statespace.drivers.given import Given
+from pymc_nlfilter.statespace.drivers.system import DrivenSystem
 from pymc_nlfilter.statespace.functions import DATA_ARGUMENTS, Tracer, data_arguments, names_of
-from pymc_nlfilter.statespace.initial import initial_size, trace_initial
+from pymc_nlfilter.statespace.initial import initial_parameters, initial_size, trace_initial
 from pymc_nlfilter.statespace.model import Model, Names
-from pymc_nlfilter.statespace.traced import Capability, TracedModel
-from pymc_nlfilter.tracing.expression import ZERO, Exprs, select, symbols, total
+from pymc_nlfilter.statespace.traced import TracedModel
+from pymc_nlfilter.tracing.expression import ZERO, Exprs, depends_on, select, symbols, total
 from pymc_nlfilter.tracing.matrices import cholesky, matmul, symmetric
 from pymc_nlfilter.tracing.scalarize import shape_of
 
-
-@dataclass(frozen=True, eq=False)
-class DrivenSystem(Capability):
-    """What a `ConditionallyLinear` declares: n linear states, m drivers, k series.
-
-    The model's states are the linear states and then the drivers, and so are its shocks.
-
-        h[0]        ~ N(driver_initial_mean, driver_initial_cov)
-        h[t]        ~ N(driver_intercept + driver_transition @ h[t-1], driver_cov)
-        x[0] given h ~ N(initial_mean, initial_cov)                         at h[0]
-        x[t] given h ~ N(state_intercept + transition @ x[t-1], state_cov)  at h[t-1]
-        y[t] given h ~ N(obs_intercept + design @ x[t], obs_cov)            at h[t]
-
-    The arrays of the last three lines are expressions in the symbols `h`, which stand for the
-    drivers of the period on the right. So h[t] shapes y[t] and x[t+1]. Whatever produces period t
-    reads row t of the data: the step to x[t] pairs h[t-1] with row t. Initial moments read no data.
-
-    Covariances are symmetric and may be singular. Structural zeros are `ZERO`.
-    """
-
-    driver_initial_mean: Exprs  # (m,)
-    driver_initial_cov: Exprs  # (m, m)
-    driver_intercept: Exprs  # (m,)
-    driver_transition: Exprs  # (m, m)
-    driver_cov: Exprs  # (m, m)
-    initial_mean: Exprs  # (n,), free of h unless `initial` correlates states and drivers
-    initial_cov: Exprs  # (n, n), free of h
-    state_intercept: Exprs  # (n,)
-    transition: Exprs  # (n, n)
-    state_cov: Exprs  # (n, n)
-    obs_intercept: Exprs  # (k,)
-    design: Exprs  # (k, n)
-    obs_cov: Exprs  # (k, k)
-
-    @property
-    def x(self) -> Exprs:
-        """The symbols of the linear states: the first of the model's."""
-        return symbols("x", len(self.initial_mean))
-
-    @property
-    def h(self) -> Exprs:
-        """The symbols of the drivers: the last of the model's states."""
-        return symbols("x", len(self.driver_initial_mean), start=len(self.initial_mean))
+# What a period's data add to the precision of a driver of the observation, or of the states.
+_OF_OBSERVATION, _OF_STATES = 0.25, 0.03
 
 
 class ConditionallyLinear(Model):
@@ -168,6 +134,83 @@ class ConditionallyLinear(Model):
     def __repr__(self) -> str:
         linear = list(self.states[: -len(self.drivers)])
         return f"{type(self).__name__}(states={linear}, drivers={list(self.drivers)})"
+
+    def given(self, h: Any) -> Model:
+        """The linear Gaussian model that this becomes on a path of the drivers, for `Kalman`.
+
+        Its results have the drivers as states too, and its forecasts carry them on.
+
+        Args:
+            h: The path, (time, driver): numbers, or a tensor such as that of `driver_paths`.
+
+        Examples:
+            >>> ssm = nlf.models.ucsv(0.2, 0.2).given(np.zeros((3, 2)))
+            >>> nlf.Kalman().smooth(ssm, [0.3, -1.2, 0.8])["state"].values.tolist()
+            ['trend', 'h_cycle', 'h_trend']
+        """
+        return Given(self, self.drivers, h)
+
+    def driver_paths(self, name: str, y: Any, *, information: Any = None) -> Variable:
+        """Add the drivers' path to the enclosing `pm.Model`, under their own law, and return it.
+
+        NUTS samples it in a well-conditioned basis, and the posterior holds the path itself.
+
+        Args:
+            name: The variable's name. Its dimensions are "time" and "driver".
+            y: The data, whose labels the path takes.
+            information: Roughly what one period's data add to each driver's precision. It shapes
+                the basis, and so the speed of sampling, but not the posterior. By default it is
+                0.25 for a driver of the observation and 0.03 for one of the states alone.
+
+        Examples:
+            >>> y = [0.3, -1.2, 0.8]
+            >>> with pm.Model():
+            ...     ssm = nlf.models.ucsv(pm.HalfNormal("sigma", 0.3), 0.2)
+            ...     h = ssm.driver_paths("h", y)
+            ...     term = pm.Potential("y", nlf.Kalman().loglik(ssm.given(h), y))
+            >>> h.type.shape
+            (3, 2)
+        """
+        context, table, m = pm.modelcontext(None), self._read(y, None)[0], len(self.drivers)
+        if moving := [n for n, array in self._arrays.items() if "driver" in n and callable(array)]:
+            raise ModelError(
+                f"driver_paths needs a law that is the same in all periods, but {moving[0]} is a "
+                "function. Create the path in PyMC yourself, and pass it to given."
+            )
+        is_seen, is_white = np.ones(m, dtype=bool), np.zeros(m, dtype=bool)
+        if not self._takes_inputs:
+            system = self._traced(table.values.shape[1], 0).capability(DrivenSystem)
+            seen = [system.obs_intercept, system.design, system.obs_cov]
+            is_seen = np.array([depends_on(seen, driver) for driver in system.h])
+            is_white = (system.driver_transition == ZERO).all(axis=1)
+            if ZERO in {*np.diagonal(system.driver_cov), *np.diagonal(system.driver_initial_cov)}:
+                raise ModelError("A driver without variance has no path to sample. Give it some.")
+        default = np.where(is_seen, _OF_OBSERVATION, _OF_STATES)
+        weights = default if information is None else np.broadcast_to(information, m).astype(float)
+        if not (weights > 0).all():
+            raise ValueError(f"information must be positive, not {information!r}.")
+        axes = {"time": plain_labels(table.index), "driver": pd.Index(self.drivers)}
+        time, driver = (dimension(context, name, *axis) for axis in axes.items())
+        return paths.register(
+            name, (time, driver), len(table.index), self._law(), weights, is_white
+        )
+
+    def _law(self) -> list[Variable]:
+        """For `paths.register`."""
+        m, size = len(self.drivers), len(self.states)
+        mean, spread = initial_parameters(self._initial, self.states)
+        spread = (
+            pt.linalg.cholesky(spread[-m:, -m:])
+            if spread.ndim == 2
+            else (spread * np.ones(size))[-m:]
+        )
+        arrays = []
+        for name in ("driver_intercept", "driver_transition", "driver_cov"):
+            array = self._arrays[name]
+            arrays.append(with_shape(name, array, (m, m) if array.ndim == 2 else (m,)))
+        root = pt.linalg.cholesky(arrays[2]) if arrays[2].ndim == 2 else pt.sqrt(arrays[2])
+        law = (mean * np.ones(size))[-m:], spread, *arrays[:2], root
+        return [pt.specify_shape(array.astype("float64"), (m,) * array.ndim) for array in law]
 
     def _trace(self, row: Row) -> TracedModel:
         tracer, size = Tracer(row), len(self.states)

@@ -29,7 +29,7 @@ def initial_size(initial: Any) -> int:
     return size_of(initial, "initial=")
 
 
-def _parameters(initial: Any, states: Sequence[str]) -> tuple[Variable, Variable]:
+def initial_parameters(initial: Any, states: Sequence[str]) -> tuple[Variable, Variable]:
     """The mean, and a covariance matrix or standard deviations. One element serves every state."""
     if (size := initial_size(initial)) not in (1, len(states)):
         raise ModelError(
@@ -43,7 +43,7 @@ def _parameters(initial: Any, states: Sequence[str]) -> tuple[Variable, Variable
 
 def initial_moments(initial: Any, states: Sequence[str]) -> tuple[Variable, Variable]:
     """The mean and the covariance as tensors. A negative standard deviation gives NaN."""
-    mean, spread = _parameters(initial, states)
+    mean, spread = initial_parameters(initial, states)
     if spread.ndim < 2:
         spread = np.eye(len(states)) * pt.switch(spread >= 0, spread**2, np.nan)
     return mean * np.ones(len(states)), spread
@@ -53,7 +53,7 @@ def trace_initial(
     initial: Any, states: Sequence[str], scalarize: Scalarizer
 ) -> tuple[Exprs, Exprs]:
     """The same as expressions, in which the zeros of a diagonal covariance are structural."""
-    mean, spread = (scalarize(graph, "initial=") for graph in _parameters(initial, states))
+    mean, spread = (scalarize(graph, "initial=") for graph in initial_parameters(initial, states))
     n = len(states)
     if spread.ndim < 2:
         variances = [families.MOMENTS["Normal"](0, sd)[1] for sd in np.broadcast_to(spread, n)]

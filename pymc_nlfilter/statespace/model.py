@@ -43,6 +43,8 @@ class Model:
     _takes_inputs = _takes_y_prev = _ignores_gaps = False
     # Whether data that look like prices are a mistake.
     _expects_returns = False
+    # A tensor, (periods, any), that the model itself adds to the inputs as their last columns.
+    _own_inputs: Any = None
 
     def _declare_observed(self, observed: Names) -> None:
         self._observed = None if observed is None else names_of(observed, "observed", "y")

@@ -23,6 +23,13 @@ class Capability:
     """Structure that a class of models declares, and that filters ask for by its type."""
 
 
+@dataclass(frozen=True, eq=False)
+class Continuation(Capability):
+    """After the data, the same states and parameters follow another model."""
+
+    model: "TracedModel"
+
+
 Declared = TypeVar("Declared", bound=Capability)
 
 
@@ -66,6 +73,11 @@ class TracedModel:
     @property
     def parameters(self) -> Exprs:
         return symbols("parameter", self.n_parameters, PARAMETER)
+
+    @property
+    def onward(self) -> "TracedModel":
+        """The model by which forecasts go on."""
+        return self.capability(Continuation).model if self.offers(Continuation) else self
 
     def offers(self, kind: type[Capability]) -> bool:
         return any(isinstance(capability, kind) for capability in self.capabilities)

@@ -17,7 +17,7 @@ TOLERANCES = {
     nlf.Quadrature(): 1e-7,
     nlf.MixtureGaussian(): 1e-7,
     nlf.MixtureGaussian(1, nodes=40, adaptive=False): 1e-7,
-    nlf.AssumedDensity(): 1e-7,
+    nlf.AssumedDensity(): 1e-9,
     nlf.Kalman(): 1e-9,
     nlf.EKF(): 1e-9,
     nlf.UKF(): 1e-9,

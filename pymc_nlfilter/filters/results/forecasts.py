@@ -17,7 +17,7 @@ from pymc_nlfilter.statespace.data.observations import align
 from pymc_nlfilter.statespace.data.tables import Table
 from pymc_nlfilter.statespace.data.times import check_index, following_labels, label
 from pymc_nlfilter.statespace.simulation import labelled, owners, simulator, spread
-from pymc_nlfilter.statespace.traced import TracedModel
+from pymc_nlfilter.statespace.traced import Continuation, TracedModel
 from pymc_nlfilter.tracing.expression import depends_on
 
 
@@ -38,7 +38,10 @@ def plan(sample: Table, periods: Any, inputs: Table | None, calendar: pd.Index) 
         require_count("periods", periods)
         count, index = periods, following_labels(calendar, periods)
     past = future = None
-    if inputs is not None:
+    if inputs is not None and inputs.n_own == inputs.values.shape[1]:
+        # The model's own inputs end with the sample, and nothing reads them after it.
+        past, future = inputs, Table(np.zeros((count, inputs.n_own)), pd.RangeIndex(count), None)
+    elif inputs is not None:
         by_label = sample.has_labels and inputs.has_labels
         past, future = _split(inputs, sample.index, by_label)
         if by_label and index is not None and len(future.index):
@@ -88,7 +91,10 @@ def continued(
     case: Case, states: Floats, seen: Floats, first: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Paths from the future's period `first` on, after these states and observations."""
-    inputs, steps = _by_path(case, len(states), case.future_blocks), simulator(case.engine.model)
+    inputs, steps = (
+        _by_path(case, len(states), case.future_blocks),
+        simulator(case.engine.model.onward),
+    )
     return steps.run(
         rng, spread(case.parameters, len(states)), states, inputs[first:], last_seen=seen
     )
@@ -130,7 +136,7 @@ def result(
         observed_mean = np.cumsum(means[1], axis=0) if request.cumulative else means[1]
         variables["state_mean"] = ("time", "state"), means[0]
         variables["observed_mean"] = ("time", "observed_state"), observed_mean
-    elif request.moments or len(request.levels):
+    elif (request.moments or len(request.levels)) and not case.model.offers(Continuation):
         n_known = 1 if request.cumulative or _reads_y_prev(case.model) else len(index)
         longer, first = case.extended(n_known), len(case.rows[0])
     if request.moments:

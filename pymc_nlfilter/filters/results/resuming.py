@@ -70,7 +70,7 @@ def _as_numbers(times: pd.Index | None, count: int) -> np.ndarray:
 def store(result: xr.Dataset, case: Case, lasts: list[list[Any]], before: Stored | None) -> None:
     """`lasts` has each unit's list of `FilterPass.last`. Without all of them, nothing is stored."""
     states, y = [last for unit in lasts for last in unit], case.data.y
-    if "failed_at" in result.attrs or y.varies or any(last is None for last in states):
+    if "failed_at" in result.attrs or case.model.row.varies or any(last is None for last in states):
         return
     times, values = _as_numbers(y.times, len(y.index)), y.values
     if before is not None and before.last_times.dtype.kind == times.dtype.kind:

@@ -14,7 +14,7 @@ from pymc_nlfilter.filters.results.cases import Case
 from pymc_nlfilter.statespace.data.observations import Data
 from pymc_nlfilter.statespace.data.tables import Table
 from pymc_nlfilter.statespace.data.varying import varies
-from pymc_nlfilter.statespace.model import Model, read_data
+from pymc_nlfilter.statespace.model import Model, read_data, require_model
 from pymc_nlfilter.statespace.parameters import parameter_values
 from pymc_nlfilter.tracing.scalarize import shape_of
 
@@ -25,8 +25,8 @@ class Sample:
     past_inputs: Table | None
     future: pd.Index
     future_inputs: Floats | None
-    # y and the inputs as they were given.
-    given: tuple[Any, Any]
+    # y and the inputs as they were given, and `Model._own_inputs`.
+    given: tuple[Any, Any, Any]
     stored: resuming.Stored | None
     # Whether a forecast resumes without new rows. `y` then only stands in for the last old one.
     is_empty: bool
@@ -37,7 +37,9 @@ class Sample:
     ) -> "Sample":
         """`periods` is a forecast's."""
         stored, is_forecast = None if resume is None else resuming.read(resume), periods is not ...
-        if stored and (varies(y) or varies(inputs)):
+        require_model(ssm)
+        given = y, inputs, ssm._own_inputs
+        if stored and any(map(varies, given)):
             raise DataError("resume= needs data that do not depend on the PyMC model's variables.")
         is_empty = bool(stored) and is_forecast and (y is None or np.size(y) == 0)
         table, whole = read_data(ssm, _stand_in(resume) if is_empty else y, inputs)
@@ -46,13 +48,11 @@ class Sample:
         elif stored:
             table = resuming.new_rows(table, resume, stored)
         if not is_forecast:
-            return cls(table, whole, table.index[:0], None, (y, inputs), stored, False)
+            return cls(table, whole, table.index[:0], None, given, stored, False)
         # The labels of the future continue those of the earlier rows too.
         calendar = _calendar(table, resume, is_empty)
         ahead = forecasts.plan(table, periods, whole, calendar)
-        return cls(
-            table, ahead.past_inputs, ahead.index, ahead.inputs, (y, inputs), stored, is_empty
-        )
+        return cls(table, ahead.past_inputs, ahead.index, ahead.inputs, given, stored, is_empty)
 
     def by_draw(
         self, data: Data, at: Any, limit: int, count: int
@@ -61,13 +61,20 @@ class Sample:
         future = data.inputs[:0] if self.future_inputs is None else self.future_inputs
         if not any(map(varies, self.given)):
             return [data.rows] * count, [future] * count
-        fixed, periods = (data.y.values, np.vstack([data.inputs, future])), len(data.y.index)
-        ys, inputs = (
-            _at_draws(given, at, limit, values.shape[1]) if varies(given) else [values] * count
-            for given, values in zip(self.given, fixed)
+        periods, (y, theirs, own) = len(data.y.index), self.given
+        ys = (
+            _at_draws(y, at, limit, data.y.values.shape[1])
+            if varies(y)
+            else [data.y.values] * count
         )
+        inputs = np.tile(np.vstack([data.inputs, future]), (count, 1, 1))
+        n_theirs = inputs.shape[2] - (0 if own is None else shape_of(own)[1])
+        if varies(theirs):
+            inputs[..., :n_theirs] = _at_draws(theirs, at, limit, n_theirs)[:, : inputs.shape[1]]
+        if varies(own):
+            inputs[:, :periods, n_theirs:] = _at_draws(own, at, limit, shape_of(own)[1])
         rows = [data.laid_out(y, u[:periods]) for y, u in zip(ys, inputs)]
-        return rows, [u[periods : periods + len(future)] for u in inputs]
+        return rows, list(inputs[:, periods:])
 
     def units(self, case: Case) -> list[Case]:
         if self.stored is None:

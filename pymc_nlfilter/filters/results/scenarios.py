@@ -98,7 +98,7 @@ def steered_paths(
     case: Case, future: pd.Index, scenario: Scenario, draws: int, rng: np.random.Generator
 ) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats]]:
     """The states and the observations, and the means of both."""
-    model, parts = case.engine.model, []
+    model, parts = case.engine.model.onward, []
     for draw, count in case.shares(draws, "Forecasting"):
         given = case.parameters[draw], case.last_seen(draw), case.future_blocks(draw)
         steering = Steering(model, *given, scenario.targets, rng)

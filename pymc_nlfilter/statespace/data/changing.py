@@ -4,6 +4,7 @@ Each term asserts its requirements in its own graph, so they hold for any expres
 for each of several terms, and in any copy of the model.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import pytensor.tensor as pt
@@ -17,16 +18,20 @@ from pymc_nlfilter.statespace.data.rows import lay_out_tensors
 from pymc_nlfilter.statespace.data.storage import watch
 from pymc_nlfilter.statespace.data.varying import split_gaps, varies
 from pymc_nlfilter.statespace.traced import TracedModel
+from pymc_nlfilter.tracing.scalarize import shape_of
 
 
-def rows_tensor(data: Data, model: TracedModel, y: Any, inputs: Any) -> Variable:
-    """The rows as a tensor that follows `pm.set_data`. `y` and `inputs` are as given."""
-    if not isinstance(y, Variable) and not isinstance(inputs, Variable):
+def rows_tensor(data: Data, model: TracedModel, y: Any, inputs: Any, own: Any) -> Variable:
+    """The rows as a tensor that follows `pm.set_data`. `y` and `inputs` are as given.
+
+    `own` is `Model._own_inputs`.
+    """
+    if not any(isinstance(part, Variable) for part in (y, inputs, own)):
         return pt.constant(data.rows)
     if data.units is None:
         watch(model, y, inputs)
     y = y if isinstance(y, Variable) else pt.constant(data.y.values)
-    return checked_rows(data, model, y, inputs_tensor(data, inputs))
+    return checked_rows(data, model, y, inputs_tensor(data, inputs, own))
 
 
 def as_columns(data: Variable) -> Variable:
@@ -34,8 +39,15 @@ def as_columns(data: Variable) -> Variable:
     return (data[:, None] if data.ndim == 1 else data.flatten(2)).astype("float64")
 
 
-def inputs_tensor(data: Data, given: Any) -> Variable:
+def inputs_tensor(data: Data, given: Any, own: Any) -> Variable:
     """Like `data.inputs`, in which the inputs that a panel's units share are repeated."""
+    if own is not None:
+        theirs = replace(data, inputs=data.inputs[:, : -shape_of(own)[1]])
+        return (
+            pt.concatenate([inputs_tensor(theirs, given, None), own], axis=1)
+            if theirs.inputs.size
+            else own
+        )
     if not isinstance(given, Variable):
         return pt.constant(data.inputs)
     is_shared = data.units is not None and given.ndim < 3

@@ -28,6 +28,8 @@ class Table:
     units: pd.Index | None = None
     # If so, the data depend on the PyMC model's variables, and `values` shows only their gaps.
     varies: bool = False
+    # How many of the last columns the model itself added to its inputs.
+    n_own: int = 0
     # Whether the rows follow earlier ones, and whether their index was made to continue those.
     continues: bool = False
     is_numbered: bool = False

@@ -1,0 +1,1 @@
+"""A `ConditionallyLinear`: its `system`, its drivers' `paths`, the model `given` them."""
