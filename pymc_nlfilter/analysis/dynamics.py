@@ -130,7 +130,7 @@ class Dynamics:
         if isinstance(start, str) and start in ("stationary", "steady_state"):
             return None if start == "stationary" else self.steady_states
         names = [self.model.states[i] for i in self.shown]
-        levels = dict(start) if hasattr(start, "keys") else {None: None}
+        levels: Any = dict(start) if hasattr(start, "keys") else {None: None}
         if not set(levels) <= set(names):
             raise ValueError(
                 'start must be "stationary", "steady_state", or values by name for some of '
@@ -193,7 +193,7 @@ class Twins:
     def _observe(self, own_noise: tuple[int, ...]) -> None:
         if not self._dynamics.has_feedback:
             return
-        seed, inputs = self._rng.integers(2**62), self._dynamics.inputs(self._period)
+        seed, inputs = int(self._rng.integers(2**62)), self._dynamics.inputs(self._period)
         seen = np.broadcast_to(self._seen, (len(self._seen), self._state.shape[1]))
         blocks = zip(*(np.split(block, self._versions, axis=1) for block in (self._state, seen)))
         observed = []

@@ -206,7 +206,8 @@ def _bridge(ratios: _Comparison) -> _Estimate:
         return expit(normal - log + odds) / math.exp(odds), expit(log - odds - posterior)
 
     def imbalance(log: float) -> float:
-        return float(np.subtract(*map(np.mean, terms(log))))
+        of_normal, of_posterior = terms(log)
+        return float(of_normal.mean() - of_posterior.mean())
 
     if not np.isfinite(normal).any():
         return _Estimate(math.nan, math.inf)

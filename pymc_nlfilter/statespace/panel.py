@@ -104,7 +104,7 @@ class Panel(Model):
 
     def _over_units(self, one: TracedModel, labels: pd.Index) -> TracedModel:
         """Its one leaf holds every unit's parameters."""
-        every = {stand_in: _in_order(*rest, labels) for stand_in, *rest in self._own.values()}
+        every = {mine: _in_order(whole, own, labels) for mine, whole, own in self._own.values()}
         matrix = vectorize_graph(parameter_vector(one.leaves), every)
         matrix = pt.broadcast_to(matrix, (len(labels), one.n_parameters))
         leaf = pt.specify_shape(matrix.ravel(), len(labels) * one.n_parameters)

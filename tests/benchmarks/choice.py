@@ -18,6 +18,7 @@ from tests.support import objective, terms
 FILTERS = [
     "Quadrature",
     "MixtureGaussian",
+    "AssumedDensity",
     "NAIS",
     "Kalman",
     "EKF",

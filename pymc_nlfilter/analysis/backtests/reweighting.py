@@ -35,10 +35,8 @@ class Reweighting:
 
     def __call__(self, origins: range) -> tuple[list[Stretch], Check]:
         origin, stretches, check = origins.start, [], None
-        options, space = (
-            {"draws": 250, "progressbar": False} | self.options,
-            Space(self.windows.model),
-        )
+        options: dict[str, Any] = {"draws": 250, "progressbar": False} | self.options
+        space = Space(self.windows.model)
         if options["draws"] * options.get("chains", 4) < FEWEST_PARETO_DRAWS:
             raise ModelError(f"Reweighting needs at least {FEWEST_PARETO_DRAWS} draws.")
         while origin < self.windows.periods:

@@ -150,7 +150,7 @@ def result(
         figures = risk.of_paths(observed, request.levels)
         if n_known:
             exact = risk.of_predictions(longer, request.levels, first)
-            for figure, values in zip(figures, (*exact, 0, 0)):
+            for figure, values in zip(figures, (*exact, np.zeros(1), np.zeros(1))):
                 figure[:n_known] = values
         names = [*risk.NAMES, *(f"{name}_se" for name in risk.NAMES)]
         variables |= {name: (risk.DIMS, figure) for name, figure in zip(names, figures)}

@@ -167,7 +167,7 @@ class Steering:
                 raise Unmet(t, places, f"{_NO_EFFECT}, or far enough")
             outcomes.append(self._with_series(t, outcome, seen))
             state, seen = self._split(outcomes[-1])
-        return Paths(np.moveaxis(outcomes, -1, 0))
+        return Paths(np.moveaxis(np.array(outcomes), -1, 0))
 
     def by_weights(self, state: Floats, count: int) -> Paths:
         """Each path is moved to the targets, and weighted by the density of getting there."""
@@ -221,10 +221,10 @@ class Steering:
         """The outcome, and how its `places` change along the basis, (paths, places, basis)."""
         count, steps = noise.shape[1], _STEP * np.hstack([0 * basis[:, :1], basis, -basis])
         moved = (noise[:, None] + steps[..., None]).reshape(len(noise), -1)
-        blocks = (
+        state, seen = (
             np.tile(np.broadcast_to(b, (len(b), count)), steps.shape[1]) for b in (state, seen)
         )
-        outcomes = self._outcome(t, *blocks, moved).reshape(-1, steps.shape[1], count)
+        outcomes = self._outcome(t, state, seen, moved).reshape(-1, steps.shape[1], count)
         above, below = np.split(outcomes[places, 1:], 2, axis=1)
         return outcomes[:, 0], np.moveaxis(above - below, -1, 0) / (2 * _STEP)
 

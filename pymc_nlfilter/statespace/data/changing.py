@@ -50,8 +50,9 @@ def inputs_tensor(data: Data, given: Any, own: Any) -> Variable:
         )
     if not isinstance(given, Variable):
         return pt.constant(data.inputs)
-    is_shared = data.units is not None and given.ndim < 3
-    return pt.tile(as_columns(given), (1, len(data.units))) if is_shared else as_columns(given)
+    if data.units is not None and given.ndim < 3:
+        return pt.tile(as_columns(given), (1, len(data.units)))
+    return as_columns(given)
 
 
 def checked_rows(data: Data, model: TracedModel, y: Variable, inputs: Variable) -> Variable:
