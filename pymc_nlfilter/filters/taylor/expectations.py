@@ -17,9 +17,21 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from pymc_nlfilter.filters.taylor.products import NOTHING, UNIT, ProductTape, Slot, Term
-from pymc_nlfilter.filters.taylor.series import Monomial, Polynomial, Series, TooLarge, times
+from pymc_nlfilter.filters.taylor.series import (
+    MOST_PRODUCTS,
+    Monomial,
+    Polynomial,
+    Series,
+    TooLarge,
+    times,
+)
 from pymc_nlfilter.tracing.calculus import degree, jacobian
-from pymc_nlfilter.tracing.expression import Expr, Exprs
+from pymc_nlfilter.tracing.expression import ZERO, Expr, Exprs, symbols_in
+
+# Recording a moment takes as long as ten products do.
+MOST_MOMENTS = 200_000
+# The elements of a row that are not zero, by column.
+_Sparse = dict[int, Slot]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,46 +67,70 @@ class Request:
 class TaylorExpansion:
     """The terms of degree two and more, if they have at most `most` monomials."""
 
-    def __init__(self, request: Request, merge_sums: bool, most: float = math.inf) -> None:
-        self.request, self.series = request, Series(request.centre, merge_sums)
+    def __init__(self, request: Request, series: Series, most: float = math.inf) -> None:
+        self.request, self.series = request, series
         self.outputs: list[Polynomial] = [{} for _ in request.outputs]
         self.averaged: list[Polynomial] = [{} for _ in request.averaged]
         # The outputs' monomials by degree, and the number of all monomials.
         self.monomials: dict[int, list[Monomial]] = {}
         self.size = n_pairs = 0
+        # Those that the monomials hold, by number.
+        self.variables: dict[int, Expr] = {}
         for d in range(2, max(request.degrees) + 1):
             found = set()
             if d <= request.degrees[0]:
-                found = self._extend(self.outputs, request.outputs, d)
+                found = self._extend(self.outputs, request.outputs, d, self._room(d, most))
                 self.monomials[d] = sorted(found)
                 counts = (len(self.monomials[e]) / (1 + (e == d)) for e in request.partners(d))
                 n_pairs += int(len(found) * sum(counts))
             if d <= request.degrees[1] and d % 2 == 0:
-                found |= self._extend(self.averaged, request.averaged, d)
+                found |= self._extend(self.averaged, request.averaged, d, most)
             self.size += len(found)
-            self.series.require(n_pairs)
+            used = sorted(set(self.variables).union(*found))
+            self.variables = {a: series.variables[a] for a in used}
+            self._require_room(n_pairs)
             if self.size > most:
                 raise TooLarge
-        used = {a for each in (*self.outputs, *self.averaged) for m in each for a in m}
-        self.variables = {a: self.series.variables[a] for a in sorted(used)}
 
-    def _extend(self, polynomials: list[Polynomial], nodes: Exprs, d: int) -> set[Monomial]:
-        parts = [self.series.part(node, d) for node in nodes]
-        for polynomial, part in zip(polynomials, parts):
-            polynomial.update(part)
-        return set().union(*parts)
+    def _require_room(self, n_pairs: int) -> None:
+        """For what `Regression` will record: the variables' covariances, and their moments."""
+        count, originals = len(self.variables), set(self.request.centre)
+        n_loadings = sum(len(symbols_in(v) & originals) for v in self.variables.values())
+        self.series.require(n_pairs + n_loadings * (len(originals) + count // 2))
+        highest = 2 * max(self.monomials, default=0)
+        possible = sum(math.comb(count + d - 1, d) for d in range(2, highest + 1, 2))
+        if min(n_pairs, possible) > MOST_MOMENTS:
+            raise TooLarge
+
+    def _room(self, d: int, most: float) -> float:
+        """How many monomials of one degree there may be: each pair of them takes a product."""
+        return min(most, math.isqrt(2 * MOST_PRODUCTS)) if d in self.request.partners(d) else most
+
+    def _extend(
+        self, polynomials: list[Polynomial], nodes: Exprs, d: int, most: float
+    ) -> set[Monomial]:
+        found: set[Monomial] = set()
+        for polynomial, node in zip(polynomials, nodes):
+            polynomial.update(part := self.series.part(node, d))
+            found.update(part)
+            if len(found) > most:
+                raise TooLarge
+        return found
 
 
 def expand(request: Request) -> TaylorExpansion:
     """In the variables themselves or in their linear combinations, whichever needs fewer terms."""
+    merging, plain = (Series(request.centre, merge_sums) for merge_sums in (True, False))
     try:
-        merged = TaylorExpansion(request, merge_sums=True)
+        merged = TaylorExpansion(request, merging)
     except TooLarge:
-        return TaylorExpansion(request, merge_sums=False)
+        if len(merging.variables) == len(plain.variables):
+            raise
+        return TaylorExpansion(request, plain)
     if all(variable in request.centre for variable in merged.variables.values()):
         return merged
     try:
-        return TaylorExpansion(request, merge_sums=False, most=merged.size)
+        return TaylorExpansion(request, plain, most=merged.size)
     except TooLarge:
         return merged
 
@@ -108,7 +144,7 @@ class _Moments:
         self.loadings = dict(zip(expansion.variables, rows))
         leaves = [[tape.leaf(entry) for entry in row] for row in cov]
         # The covariance of each variable with the original ones.
-        self.cross = {a: [_dot(tape, row, b) for row in leaves] for a, b in self.loadings.items()}
+        self.cross = {a: [_dot(tape, b, row) for row in leaves] for a, b in self.loadings.items()}
         self._known: dict[Monomial, Slot] = {(): UNIT}
 
     def __call__(self, monomial: Monomial) -> Slot:
@@ -118,7 +154,7 @@ class _Moments:
 
     def _find(self, monomial: Monomial) -> Slot:
         if len(monomial) == 2:
-            return _dot(self._tape, self.cross[monomial[0]], self.loadings[monomial[1]])
+            return _dot(self._tape, self.loadings[monomial[1]], self.cross[monomial[0]])
         # Starting from the rarest variable removes it soonest, which needs the fewest moments.
         first = min(monomial, key=monomial.count)
         rest, terms = _without(monomial, first), []
@@ -149,10 +185,7 @@ class Regression:
         values = map(series.value, (*request.outputs, *request.averaged))
         self.mean = [tape.sum([(1, UNIT, a), (1, UNIT, b)]) for a, b in zip(values, shifts)]
         tangent, gradients = _jacobian(expansion, request.outputs), self._gradients(3)
-        self.slope = [
-            [self._slope(entry, gradients, i, j) for j, entry in enumerate(row)]
-            for i, row in enumerate(tangent)
-        ]
+        self.slope = [self._slope(i, row, gradients) for i, row in enumerate(tangent)]
 
         self._add_row(shifts[: len(request.outputs)], {0: self._scaled(-1, UNIT)})
         self._subtract_explained(gradients)
@@ -174,9 +207,14 @@ class Regression:
                         terms[a][i].append((power, self._moments(_without(monomial, a)), slot))
         return {a: list(map(self.tape.sum, by_output)) for a, by_output in terms.items()}
 
-    def _slope(self, tangent: Slot, gradients: dict[int, list[Slot]], i: int, j: int) -> Slot:
-        terms = [(1, self._moments.loadings[a][j], column[i]) for a, column in gradients.items()]
-        return self.tape.sum([(1, UNIT, tangent), *terms])
+    def _slope(self, i: int, tangent: _Sparse, gradients: dict[int, list[Slot]]) -> list[Slot]:
+        """That of output i."""
+        terms = defaultdict(list, {j: [(1.0, UNIT, slot)] for j, slot in tangent.items()})
+        for a, column in gradients.items():
+            for j, loading in self._moments.loadings[a].items() if column[i] != NOTHING else ():
+                terms[j].append((1, loading, column[i]))
+        columns = range(len(self._expansion.request.centre))
+        return [self.tape.sum(terms[j]) if j in terms else NOTHING for j in columns]
 
     def _add_row(self, coefficients: list[Slot], elements: dict[int, Slot]) -> int:
         """`elements` are those of K + K', up to the diagonal."""
@@ -210,7 +248,7 @@ class Regression:
                     },
                 )
 
-    def _drop_highest_degree(self, tangent: list[list[Slot]]) -> None:
+    def _drop_highest_degree(self, tangent: list[_Sparse]) -> None:
         """Terms just beyond the order count in the slope. Their products with the linear terms do
         not count in the covariance, so the residual takes them out again."""
         for a, column in self._gradients(self._expansion.request.order | 1).items():
@@ -218,13 +256,13 @@ class Regression:
             self._add_row(linear, {self._add_row(column, {}): self._scaled(-1, UNIT)})
 
 
-def _jacobian(expansion: TaylorExpansion, outputs: Iterable[Expr]) -> list[list[Slot]]:
-    rows = jacobian(list(outputs), list(expansion.request.centre))
-    return [[expansion.series.value(entry) for entry in row] for row in rows]
+def _jacobian(expansion: TaylorExpansion, outputs: Iterable[Expr]) -> list[_Sparse]:
+    rows, value = jacobian(list(outputs), list(expansion.request.centre)), expansion.series.value
+    return [{j: value(entry) for j, entry in enumerate(row) if entry is not ZERO} for row in rows]
 
 
-def _dot(tape: ProductTape, left: Iterable[Slot], right: Iterable[Slot]) -> Slot:
-    return tape.sum((1, a, b) for a, b in zip(left, right))
+def _dot(tape: ProductTape, left: _Sparse, right: list[Slot]) -> Slot:
+    return tape.sum((1, slot, right[j]) for j, slot in left.items())
 
 
 def _without(monomial: Monomial, variable: int) -> Monomial:

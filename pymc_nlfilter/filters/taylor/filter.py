@@ -1,7 +1,7 @@
 """`Taylor`: the Gaussian filter on Taylor series of any order (Romero, 2012)."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -11,21 +11,22 @@ from pymc_nlfilter.compiler.program import Function
 from pymc_nlfilter.errors import ModelError, require_count
 from pymc_nlfilter.filters.gaussian.filter import GaussianFilter
 from pymc_nlfilter.filters.gaussian.rules import Rule, Transform, closed_form, linearization
-from pymc_nlfilter.filters.taylor.expectations import Regression, Request, expand
+from pymc_nlfilter.filters.taylor.expectations import MOST_MOMENTS, Regression, Request, expand
 from pymc_nlfilter.filters.taylor.kernels import rule
 from pymc_nlfilter.filters.taylor.products import NOTHING
 from pymc_nlfilter.filters.taylor.series import MOST_PRODUCTS, TooLarge
+from pymc_nlfilter.native.compiling import collector_paused
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.native.slots import Matrix
 from pymc_nlfilter.statespace.traced import TracedModel
-from pymc_nlfilter.tracing.calculus import jacobian
-from pymc_nlfilter.tracing.expression import depends_on
+from pymc_nlfilter.tracing.calculus import jacobian, lean_pullback
+from pymc_nlfilter.tracing.expression import POINT
 from pymc_nlfilter.tracing.matrices import matmul, zeros
 
 # A standard normal's moment of twice this degree is 1e187, and soon after it overflows.
 _HIGHEST_DEGREE = 100
 # Up to this many products a period are compiled, which takes a second or two.
-_MOST_COMPILED = 600
+_MOST_COMPILED = 2_500
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,7 @@ class Taylor(GaussianFilter):
         order = int(self.order)
         return Request(transform.outputs, transform.averaged, centre, order, self._is_truncated)
 
+    @collector_paused()
     def _refusal(self, model: TracedModel) -> str | None:
         if reason := super()._refusal(model):
             return reason
@@ -96,6 +98,7 @@ class Taylor(GaussianFilter):
                 return "it cannot expand an incomplete beta or gamma function in its shape"
         return None
 
+    @collector_paused()
     def _rule(self, transform: Transform) -> Rule:
         expansion = expand(self._request(transform))
         if not expansion.size:
@@ -109,12 +112,12 @@ class Taylor(GaussianFilter):
 
 def _too_large(transform: Transform, highest: int) -> str:
     slopes = jacobian(transform.expressions, transform.variables)
-    count = sum(depends_on(column, transform.variables) for column in slopes.T)
+    count = sum(any(slope.depends >= POINT for slope in column) for column in slopes.T)
     return (
         f"a series of degree {highest} in {count} variables that enter nonlinearly has up to "
         f"{math.comb(count + highest, count):,} coefficients, and its moments take more than the "
-        f"limit of {MOST_PRODUCTS:,} products a period. It needs a lower order=, or CDKF, whose "
-        "cost is like that of order 1"
+        f"limit of {MOST_PRODUCTS:,} products or {MOST_MOMENTS:,} moments a period. It needs a "
+        "lower order=, or CDKF, whose cost is like that of order 1"
     )
 
 
@@ -135,7 +138,9 @@ def _compiled_rule(regression: Regression, may_be_indefinite: bool, transform: T
     half = matmul(coefficients.T, matmul(kernel, coefficients))
     slope = values[np.array(regression.slope, int)].reshape(len(half), len(transform.variables))
     results = values[regression.mean], slope, half + half.T
-    return closed_form(transform, *results, may_be_indefinite=may_be_indefinite)
+    guarded = closed_form(transform, *results, may_be_indefinite=may_be_indefinite)
+    # The filter fails if a result is not finite, so the adjoint need not allow for that.
+    return replace(guarded, functions=[replace(*guarded.functions, pullback=lean_pullback)])
 
 
 def _interpreted_rule(
@@ -148,12 +153,15 @@ def _interpreted_rule(
         rule.COEFFICIENT_PLACES: _flat(regression.coefficients, m),
     }
     pairs = np.array([pair for row in regression.pairs for pair in row], dtype=np.int64)
-    tape = regression.tape.finish(np.concatenate([*gathered.values(), pairs[:, 1]]))
+    given = transform.given
+    sources = {symbol: place for place, symbol in enumerate(given[:q].flat)}
+    tape = regression.tape.finish(np.concatenate([*gathered.values(), pairs[:, 1]]), sources)
     pairs[:, 1] = tape.places[pairs[:, 1]]
-    n_values = len(tape.leaves) + len(tape.starts) - 1
+    n_values = len(tape.leaves) + len(tape.copies) + len(tape.starts) - 1
     by_row = rule.COEFFICIENTS, rule.PRODUCTS, rule.COEFFICIENTS_BAR, rule.PRODUCTS_BAR
     slots = {
-        rule.FIRST_SUM: np.array([len(tape.leaves)]),
+        rule.FIRST_COPY: np.array([len(tape.leaves)]),
+        rule.COPIES: tape.copies,
         rule.STARTS: tape.starts,
         rule.FACTORS: tape.factors.ravel(),
         rule.WEIGHTS: tape.weights,
@@ -163,6 +171,6 @@ def _interpreted_rule(
         **{slot: Matrix(1, n_values) for slot in (rule.VALUES, rule.VALUES_BAR)},
         **{slot: Matrix(len(regression.pairs), m) for slot in by_row},
     }
-    function = Function(transform.given, tape.leaves, vectorized=False)
+    function = Function(given[q], tape.leaves, vectorized=False)
     in_order = [slots[slot] for slot in sorted(slots)]
     return Rule(rule.forward, rule.adjoint, [function], in_order, may_be_indefinite)

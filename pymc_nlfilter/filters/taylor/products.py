@@ -4,7 +4,8 @@ Its inputs, the *leaves*, are expressions, which generated code evaluates. Every
 sum of terms `weight * left * right`, so one loop in `filters.taylor.kernels.rule` runs any tape.
 """
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,16 +17,18 @@ from pymc_nlfilter.tracing.expression import ONE, ZERO, Expr, Exprs, apply, as_e
 Slot = int
 Term = tuple[float, Slot, Slot]
 NOTHING, UNIT = 0, 1
+_flattened = itertools.chain.from_iterable
 
 
 @dataclass(frozen=True)
 class Recording:
-    """A finished tape. Its values are the leaves, then the sums.
+    """A finished tape. Its values are the leaves, the copies, and then the sums.
 
     Sum i has the terms from `starts[i]` to `starts[i + 1]`. `places` maps a slot to its value.
     """
 
     leaves: list[Expr]
+    copies: Integers  # where they are found
     starts: Integers
     factors: Integers
     weights: Floats
@@ -75,27 +78,38 @@ class ProductTape:
             is_defined.append(all(is_defined[slot] for term in value for slot in term[1:]))
         return as_exprs(values)
 
-    def finish(self, wanted: Integers) -> Recording:
-        """Keep what the slots in `wanted` need."""
-        needed = {NOTHING, *wanted.tolist()}
+    def _needed(self, wanted: Integers) -> list[Slot]:
+        is_needed = np.zeros(len(self._values), dtype=bool)
+        is_needed[wanted] = is_needed[NOTHING] = True
+        flags = is_needed.tolist()
+        for slot in reversed(range(len(flags))):
+            if flags[slot] and not isinstance(value := self._values[slot], Expr):
+                for _, left, right in value:
+                    flags[left] = flags[right] = True
+        return np.flatnonzero(flags).tolist()
+
+    def finish(self, wanted: Integers, sources: Mapping[Expr, int] | None = None) -> Recording:
+        """Keep what the slots in `wanted` need. The leaves among `sources` need no code, because
+        they can be copied from the places that it gives."""
         leaves: dict[Slot, Expr] = {}
+        copies: dict[Slot, int] = {}
         sums: dict[Slot, list[Term]] = {}
-        for slot in reversed(range(len(self._values))):
-            if slot not in needed:
-                continue
-            if isinstance(value := self._values[slot], Expr):
-                leaves[slot] = value
-            else:
+        for slot in self._needed(wanted):
+            if not isinstance(value := self._values[slot], Expr):
                 sums[slot] = value
-                needed.update(factor for term in value for factor in term[1:])
+            elif sources and value in sources:
+                copies[slot] = sources[value]
+            else:
+                leaves[slot] = value
+        order = [*leaves, *copies, *sums]
         places = np.zeros(len(self._values), dtype=np.int64)
-        places[[*reversed(leaves), *reversed(sums)]] = np.arange(len(needed))
-        terms = np.array([term for value in reversed(sums.values()) for term in value])
-        terms = terms.reshape(-1, 3)
+        places[order] = np.arange(len(order))
+        terms = np.fromiter(_flattened(_flattened(sums.values())), float).reshape(-1, 3)
         return Recording(
-            leaves=list(reversed(leaves.values())),
-            starts=np.cumsum([0, *map(len, reversed(sums.values()))], dtype=np.int64),
+            leaves=list(leaves.values()),
+            copies=np.array(list(copies.values()), dtype=np.int64),
+            starts=np.cumsum([0, *map(len, sums.values())], dtype=np.int64),
             factors=places[terms[:, 1:].astype(np.int64)],
-            weights=terms[:, 0].astype(float),
+            weights=terms[:, 0],
             places=places,
         )

@@ -294,6 +294,24 @@ def test_an_order_too_large_for_the_dimension_is_refused_with_its_size():
         nlf.Taylor(10**6).loglik(ssm, [1.0, 2.0])
 
 
+def separate(n):
+    return nlf.StateSpace(
+        lambda x, w: 0.8 * pt.sin(x) + 0.3 * w,
+        lambda x: pm.Normal.dist(x[0], 1),
+        pm.Normal.dist(np.full(n, 0.2), 0.5),
+    )
+
+
+def test_a_hundred_separate_states_leave_the_first_as_it_is():
+    y = [1.2, 0.7, 1.9]
+    assert_allclose(terms(nlf.Taylor(), separate(100), y), terms(nlf.Taylor(), separate(1), y))
+
+
+def test_too_many_moments_are_refused():
+    with pytest.raises(nlf.UnsupportedModelError, match=r"60 variables.*200,000 moments"):
+        nlf.Taylor(20).loglik(separate(60), [1.0, 2.0])
+
+
 @pytest.mark.parametrize(
     ("order", "moments", "message"),
     [

@@ -18,20 +18,34 @@ from pymc_nlfilter.filters.gaussian.kernels.rule import (
 )
 from pymc_nlfilter.kernels import dense
 from pymc_nlfilter.native.calls import evaluate, pull_back
-from pymc_nlfilter.native.jit import inline, kernel, routine
+from pymc_nlfilter.native.jit import callee, compact, inline
 from pymc_nlfilter.native.simd import load, splat, store, total
 from pymc_nlfilter.native.slots import Memory, at, indices, listed, numbered
 from pymc_nlfilter.native.vector_math import LANES
 
-# The tape: the number of leaves, where each sum starts, and two places and a weight for each term.
-FIRST_SUM, STARTS, FACTORS, WEIGHTS = numbered(4, OWN_SLOTS)
-# Places on the tape: those of the elements of RULE_MEAN, RULE_SLOPE and C, padding included.
-MEAN_PLACES, SLOPE_PLACES, COEFFICIENT_PLACES = numbered(3, OWN_SLOTS + 4)
-# K: where each row starts, and a column and a place for each element.
-ROW_STARTS, PAIRS = numbered(2, OWN_SLOTS + 7)
-# Room for the tape's values, C and K C, and for their cotangents.
-VALUES, COEFFICIENTS, PRODUCTS = numbered(3, OWN_SLOTS + 9)
-VALUES_BAR, COEFFICIENTS_BAR, PRODUCTS_BAR = numbered(3, OWN_SLOTS + 12)
+(
+    # The tape: its number of leaves, where in GIVEN its copies are, where each sum starts, and two
+    # places and a weight for each term.
+    FIRST_COPY,
+    COPIES,
+    STARTS,
+    FACTORS,
+    WEIGHTS,
+    # Places on the tape: those of the elements of RULE_MEAN, RULE_SLOPE and C, padding included.
+    MEAN_PLACES,
+    SLOPE_PLACES,
+    COEFFICIENT_PLACES,
+    # K: where each row starts, and a column and a place for each element.
+    ROW_STARTS,
+    PAIRS,
+    # Room for the tape's values, C and K C, and for their cotangents.
+    VALUES,
+    COEFFICIENTS,
+    PRODUCTS,
+    VALUES_BAR,
+    COEFFICIENTS_BAR,
+    PRODUCTS_BAR,
+) = numbered(16, OWN_SLOTS)
 
 
 @inline
@@ -41,129 +55,160 @@ def _index(number: int) -> np.uint64:
 
 
 @inline
+def _first_sum(memory: Memory) -> int:
+    return listed(memory, FIRST_COPY)[0] + len(listed(memory, COPIES))
+
+
+@inline
 def _run(weights: Floats, memory: Memory) -> None:
-    starts, factors, values = (
-        listed(memory, STARTS),
-        indices(memory, FACTORS),
-        at(memory, VALUES)[0],
-    )
-    first, k = listed(memory, FIRST_SUM)[0], 0
+    starts, factors = indices(memory, STARTS), indices(memory, FACTORS)
+    values, first, k = at(memory, VALUES)[0], _first_sum(memory), 0
     for i in range(1, len(starts)):
-        result, end = 0.0, starts[i]
-        while k < end:
+        result, end = 0.0, starts[_index(i)]
+        while True:
             left = values[factors[_index(2 * k)]]
             right = values[factors[_index(2 * k + 1)]]
             result += weights[0, _index(k)] * left * (right if left != 0 else 0.0)
             k += 1
+            if _index(k) == end:
+                break
         values[_index(first + i - 1)] = result
 
 
 @inline
 def _run_back(weights: Floats, memory: Memory) -> None:
     starts, factors = listed(memory, STARTS), indices(memory, FACTORS)
-    values, bars = at(memory, VALUES)[0], at(memory, VALUES_BAR)[0]
-    first = listed(memory, FIRST_SUM)[0]
+    values, bars, first = at(memory, VALUES)[0], at(memory, VALUES_BAR)[0], _first_sum(memory)
     for i in range(len(starts) - 2, -1, -1):
-        bar = bars[_index(first + i)]
+        own = bars[_index(first + i)]
         # A branch that was not taken has no cotangent, and may hold NaN.
-        if bar != 0:
+        if own != 0:
             for k in range(starts[_index(i)], starts[_index(i + 1)]):
                 left, right = factors[_index(2 * k)], factors[_index(2 * k + 1)]
-                share = bar * weights[0, _index(k)]
+                share = own * weights[0, _index(k)]
                 bars[left] += share * values[right]
                 bars[right] += share * values[left]
 
 
-@routine
+@compact
 def _gather(values: Floats, places: Integers, out: Floats) -> None:
     for i in range(len(places)):
-        out.flat[i] = values[0, places[i]]
+        out.flat[i] = values.flat[places[i]]
 
 
-@routine
+@compact
 def _scatter(bar: Floats, places: Integers, values_bar: Floats) -> None:
     for i in range(len(places)):
-        values_bar[0, places[i]] += bar.flat[i]
+        values_bar.flat[places[i]] += bar.flat[i]
 
 
-@routine
-def _expand(
-    address: int, theta: Floats, row: Floats, given: Floats, weights: Floats, memory: Memory
-) -> None:
-    """Write the tape's values, C and K C."""
-    values, coefficients = at(memory, VALUES), at(memory, COEFFICIENTS)
-    evaluate(address, theta, row, given, values, 1)
-    _run(weights, memory)
-    _gather(values, indices(memory, COEFFICIENT_PLACES), coefficients)
-    starts, pairs, products = (
-        listed(memory, ROW_STARTS),
-        listed(memory, PAIRS),
-        at(memory, PRODUCTS),
-    )
-    width = products.shape[1]
+@inline
+def _multiply_sparse(memory: Memory) -> None:
+    """K C."""
+    values, coefficients = at(memory, VALUES)[0], at(memory, COEFFICIENTS)
+    starts, pairs = listed(memory, ROW_STARTS), indices(memory, PAIRS)
+    products, width = at(memory, PRODUCTS), coefficients.shape[1]
     for i in range(len(products)):
         for c in range(0, width, LANES):
             sums = splat(0.0)
-            for k in range(starts[i], starts[i + 1]):
-                element = values[0, _index(pairs[_index(2 * k + 1)])]
-                sums += element * load(coefficients, pairs[_index(2 * k)] * width + c)
+            for k in range(starts[_index(i)], starts[_index(i + 1)]):
+                row, place = np.int64(pairs[_index(2 * k)]), pairs[_index(2 * k + 1)]
+                sums += values[place] * load(coefficients, row * width + c)
             store(products, i * width + c, sums)
 
 
 @inline
-def _residual_back(memory: Memory) -> None:
-    coefficients, coefficients_bar = at(memory, COEFFICIENTS), at(memory, COEFFICIENTS_BAR)
-    values, values_bar = at(memory, VALUES)[0], at(memory, VALUES_BAR)[0]
-    starts, pairs = listed(memory, ROW_STARTS), listed(memory, PAIRS)
+def _multiply_sparse_back(memory: Memory) -> None:
+    """Add to the cotangents of C and of the tape's values."""
+    values, coefficients = at(memory, VALUES)[0], at(memory, COEFFICIENTS)
+    values_bar, coefficients_bar = at(memory, VALUES_BAR)[0], at(memory, COEFFICIENTS_BAR)
+    starts, pairs = listed(memory, ROW_STARTS), indices(memory, PAIRS)
     products_bar, width = at(memory, PRODUCTS_BAR), coefficients.shape[1]
-    dense.multiply(2.0, at(memory, PRODUCTS), at(memory, RULE_RESIDUAL), coefficients_bar)
-    dense.multiply(2.0, coefficients, at(memory, RULE_RESIDUAL), products_bar)
     for i in range(len(coefficients)):
-        for k in range(starts[i], starts[i + 1]):
-            start, place = pairs[_index(2 * k)] * width, _index(pairs[_index(2 * k + 1)])
-            element, sums = values[place], splat(0.0)
-            for c in range(0, width, LANES):
-                bar = load(products_bar, i * width + c)
-                sums += bar * load(coefficients, start + c)
-                store(
-                    coefficients_bar, start + c, load(coefficients_bar, start + c) + element * bar
-                )
-            values_bar[place] += total(sums)
+        for c in range(0, width, LANES):
+            own = load(products_bar, i * width + c)
+            for k in range(starts[_index(i)], starts[_index(i + 1)]):
+                start, place = np.int64(pairs[_index(2 * k)]) * width + c, pairs[_index(2 * k + 1)]
+                values_bar[place] += total(own * load(coefficients, start))
+                store(coefficients_bar, start, load(coefficients_bar, start) + values[place] * own)
 
 
-@routine
-def _forward(address: int, theta: Floats, row: Floats, memory: Memory) -> None:
+@compact
+def _expand(
+    address: int, theta: Floats, row: Floats, given: Floats, weights: Floats, memory: Memory
+) -> None:
+    """Write the tape's values, C and K C."""
+    values = at(memory, VALUES)
+    evaluate(address, theta, row, given[len(given) - 1], values, 1)
+    _gather(given, indices(memory, COPIES), values[0][listed(memory, FIRST_COPY)[0] :])
+    _run(weights, memory)
+    _gather(values, indices(memory, COEFFICIENT_PLACES), at(memory, COEFFICIENTS))
+    _multiply_sparse(memory)
+
+
+@inline
+def _expand_back(
+    address: int,
+    theta: Floats,
+    row: Floats,
+    given: Floats,
+    weights: Floats,
+    bar: Memory,
+    theta_bar: Floats,
+) -> None:
+    q = len(given) - 1
+    values_bar, given_bar = at(bar, VALUES_BAR), at(bar, GIVEN)
+    _multiply_sparse_back(bar)
+    _scatter(at(bar, COEFFICIENTS_BAR), indices(bar, COEFFICIENT_PLACES), values_bar)
+    _run_back(weights, bar)
+    dense.clear(given_bar)
+    _scatter(values_bar[0][listed(bar, FIRST_COPY)[0] :], indices(bar, COPIES), given_bar)
+    pull_back(address, theta, row, given[q], values_bar, given_bar[q], theta_bar, 1)
+
+
+@inline
+def _write_results(memory: Memory) -> None:
     values, residual = at(memory, VALUES), at(memory, RULE_RESIDUAL)
-    _expand(address, theta, row, at(memory, GIVEN), at(memory, WEIGHTS), memory)
     _gather(values, indices(memory, MEAN_PLACES), at(memory, RULE_MEAN))
     _gather(values, indices(memory, SLOPE_PLACES), at(memory, RULE_SLOPE))
     dense.multiply_t(2.0, at(memory, COEFFICIENTS), at(memory, PRODUCTS), residual)
     dense.symmetrize(residual)
 
 
-@routine
+@inline
+def _write_results_back(bar: Memory) -> None:
+    values_bar, residual_bar = at(bar, VALUES_BAR), at(bar, RULE_RESIDUAL)
+    dense.clear(values_bar)
+    _scatter(at(bar, RULE_MEAN), indices(bar, MEAN_PLACES), values_bar)
+    _scatter(at(bar, RULE_SLOPE), indices(bar, SLOPE_PLACES), values_bar)
+    dense.multiply(2.0, at(bar, PRODUCTS), residual_bar, at(bar, COEFFICIENTS_BAR))
+    dense.multiply(2.0, at(bar, COEFFICIENTS), residual_bar, at(bar, PRODUCTS_BAR))
+
+
+@compact
+def _forward(address: int, theta: Floats, row: Floats, memory: Memory) -> None:
+    _expand(address, theta, row, at(memory, GIVEN), at(memory, WEIGHTS), memory)
+    _write_results(memory)
+
+
+@compact
 def _adjoint(
     functions: Integers, theta: Floats, row: Floats, memory: Memory, bar: Memory, theta_bar: Floats
 ) -> None:
-    given, weights, values_bar = at(memory, GIVEN), at(memory, WEIGHTS), at(bar, VALUES_BAR)
+    given, weights = at(memory, GIVEN), at(memory, WEIGHTS)
     _expand(functions[0, 0], theta, row, given, weights, bar)
-    dense.clear(values_bar)
-    _residual_back(bar)
-    _scatter(at(bar, COEFFICIENTS_BAR), indices(bar, COEFFICIENT_PLACES), values_bar)
-    _scatter(at(bar, RULE_MEAN), indices(bar, MEAN_PLACES), values_bar)
-    _scatter(at(bar, RULE_SLOPE), indices(bar, SLOPE_PLACES), values_bar)
-    _run_back(weights, bar)
-    pull_back(functions[0, 1], theta, row, given, values_bar, at(bar, GIVEN), theta_bar, 1)
+    _write_results_back(bar)
+    _expand_back(functions[0, 1], theta, row, given, weights, bar, theta_bar)
 
 
-@kernel
+@callee
 def forward(
     functions: Integers, theta: Floats, row: Floats, buffer: Floats, record: Floats, table: Integers
 ) -> None:
     _forward(functions[0, 0], theta, row, (buffer, record, table))
 
 
-@kernel
+@callee
 def adjoint(
     functions: Integers,
     theta: Floats,
