@@ -1,16 +1,18 @@
 """The assumed-density filter on one model: its likelihood, and its passes over the data."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.filters.assumed_density import smoother
+from pymc_nlfilter.filters.assumed_density.clouds import SignalClouds, normal_clouds
 from pymc_nlfilter.filters.assumed_density.kernels import layout, recursion
 from pymc_nlfilter.filters.assumed_density.predictions import Predictor, SignalLaw
 from pymc_nlfilter.filters.assumed_density.sites import Sites
 from pymc_nlfilter.filters.engine import (
+    Clouds,
     Engine,
     FilterPass,
     SmoothPass,
@@ -21,6 +23,7 @@ from pymc_nlfilter.filters.gaussian.kernels import stage
 from pymc_nlfilter.filters.gaussian.plan import Plan
 from pymc_nlfilter.filters.gaussian.rules import Rule, linearization
 from pymc_nlfilter.filters.gaussian.stages import Stage, order_of
+from pymc_nlfilter.filters.resuming import after_a_blank, packed, unpacked
 from pymc_nlfilter.filters.sigma_points import CDKF
 from pymc_nlfilter.kernels.spectra import root_of
 from pymc_nlfilter.native.workspace import Room, measuring, used, within
@@ -42,8 +45,9 @@ class _Recursion:
     def __init__(self, model: TracedModel, order: list[int], nodes: int | None) -> None:
         self.plan = Plan(model, order, [CDKF()._transition(model, order)], _rule_for, False)
         self.sites = sites = Sites(model, model.x[order], nodes)
+        own = sites.functions, sites.numbers, sites.settings
         self.likelihood = self.plan.bind(
-            recursion.forward, recursion.adjoint, sites.functions, sites.numbers, sites.settings
+            recursion.forward, recursion.adjoint, *own, rows_vary=model.row.varies
         )
 
     def lay_out(self, room: Room, periods: int) -> tuple[Floats, layout.SiteRecords]:
@@ -94,16 +98,30 @@ class AssumedDensityEngine(Engine):
         updates = len(sites) * (3e-7 + 3e-10 * n * n) + 6e-9 * nodes
         return periods * (1e-10 * n**3 + 3e-10 * operations + updates)
 
-    def _run(self, parameters: Floats, rows: Floats) -> _AssumedPass:
-        bound, periods = self._whole, len(rows)
-        functions, numbers, settings, theta, _ = bound.likelihood.problem(parameters, rows)
-        terms, workspace = recursion.forward(functions, numbers, settings, theta, rows)
-        if not np.isfinite(theta[: bound.plan.sizes.head]).all():
+    def _problem(self, parameters: Floats, rows: Floats, last: Floats | None) -> tuple[Any, ...]:
+        """The kernel's arguments. `last` takes the place of the start."""
+        plan, places = self._whole.plan, np.argsort(self._order)
+        functions, numbers, settings, theta, _ = self._whole.likelihood.problem(parameters, rows)
+        if last is not None:
+            mean, cov = (
+                plan.layout.read(theta, plan.transition[slot], 1)[0]
+                for slot in (stage.INITIAL_MEAN, stage.INITIAL_COV)
+            )
+            mean[0, places], cov[places[:, None], places] = unpacked(last, len(places))
+            numbers = np.r_[plan.sizes._replace(resumes=True), numbers[len(plan.sizes) :]]
+            rows = after_a_blank(rows, len(self.model.observed))
+        return functions, numbers, settings, theta, rows
+
+    def _run(self, parameters: Floats, rows: Floats, last: Floats | None = None) -> _AssumedPass:
+        bound, problem = self._whole, self._problem(parameters, rows, last)
+        terms, workspace = recursion.forward(*problem)
+        if not np.isfinite(problem[3][: bound.plan.sizes.head]).all():
             terms[:] = np.nan
-        stages, records = bound.lay_out(within(workspace), periods)
-        table, places = bound.plan.transition, np.argsort(self._order)
+        stages, records = bound.lay_out(within(workspace), len(terms))
+        table, places, own = bound.plan.transition, np.argsort(self._order), slice(-len(rows), None)
+        records = layout.SiteRecords(*(record[own] for record in records))
         mean, cov, slope = (
-            bound.plan.layout.read(stages, table[slot], periods)
+            bound.plan.layout.read(stages, table[slot], len(terms))[own]
             for slot in (stage.MEAN, stage.COV, stage.SLOPE)
         )
         slopes, read = np.zeros_like(records.cov), table[stage.SETTINGS].read
@@ -111,7 +129,10 @@ class AssumedDensityEngine(Engine):
         square = slice(None), places[:, None], places
         filtered = records.mean[:, 0, places], records.cov[square]
         predicted = mean[:, 0, places], cov[square]
-        return _AssumedPass(terms, filtered, predicted, slopes[square], records)
+        if (failure := first_failure(terms[own])) is not None:
+            filtered[0][failure:] = predicted[0][failure:] = np.nan
+            predicted[1][failure:] = 0
+        return _AssumedPass(terms[own], filtered, predicted, slopes[square], records)
 
     def _laws(self, records: layout.SiteRecords, is_known: np.ndarray) -> list[SignalLaw]:
         """Nothing was written for a series that is missing, or after a failure."""
@@ -126,15 +147,22 @@ class AssumedDensityEngine(Engine):
         return laws
 
     def filter(self, parameters: Floats, rows: Floats) -> FilterPass:
-        run, is_known = self._run(parameters, rows), self.model.row.seen_in(rows)
-        if (failure := first_failure(run.terms)) is not None:
-            is_known[failure:] = False
-            for moment in run.predicted:
-                moment[failure:] = 0
+        return self.resume(parameters, rows, None)
+
+    def resume(self, parameters: Floats, rows: Floats, last: Floats | None) -> FilterPass:
+        run = self._run(parameters, rows, last)
+        is_known = self.model.row.seen_in(rows) & np.isfinite(run.filtered[0][:, :1])
         observed = self._predictor.moments(parameters, rows, *run.predicted)
         laws = self._laws(run.records, is_known)
         tails = self._predictor.tails(parameters, rows, laws, run.records.terms)
-        return FilterPass(run.terms, *run.filtered, *run.predicted, *observed, tails)
+        last = packed(run.filtered[0][-1], run.filtered[1][-1])
+        return FilterPass(run.terms, *run.filtered, *run.predicted, *observed, tails, last=last)
+
+    def clouds(self, parameters: Floats, rows: Floats, last: Floats | None) -> Clouds:
+        predicted = self._run(parameters, rows, last).predicted
+        if self.model.why_not_linear_gaussian is None:
+            return normal_clouds(self.model, *self._predictor.moments(parameters, rows, *predicted))
+        return self.model.once(SignalClouds, SignalClouds)(parameters, rows, *predicted)
 
     def smooth(
         self, parameters: Floats, rows: Floats, draws: int, rng: np.random.Generator
@@ -152,5 +180,13 @@ class AssumedDensityEngine(Engine):
     def last_states(
         self, parameters: Floats, rows: Floats, draws: int, rng: np.random.Generator
     ) -> Floats:
-        mean, cov = self.last_moments(parameters, rows)
-        return mean + rng.standard_normal((draws, len(mean))) @ root_of(cov, cov).T
+        return _draw(*self.last_moments(parameters, rows), draws, rng)
+
+    def states_of(
+        self, parameters: Floats, last: Floats, draws: int, rng: np.random.Generator
+    ) -> Floats:
+        return _draw(*unpacked(last, len(self._order)), draws, rng)
+
+
+def _draw(mean: Floats, cov: Floats, draws: int, rng: np.random.Generator) -> Floats:
+    return mean + rng.standard_normal((draws, len(mean))) @ root_of(cov, cov).T

@@ -31,8 +31,8 @@ class Reduction:
 
     shape: tuple[Expr, ...]
     signals: list[Expr]
-    coefficients: list[Expr]  # what depends on parameters
-    data: list[Expr]  # the other constants
+    coefficients: list[Expr]  # the constants that need a cotangent
+    data: list[Expr]  # the others
 
     @property
     def signal_inputs(self) -> Exprs:
@@ -99,13 +99,13 @@ def reads_only(outputs: Any, signals: Sequence[Expr]) -> bool:
     return not _states_read(outputs, signals)
 
 
-def reduce(outputs: Any, signals: list[Expr]) -> Reduction:
+def reduce(outputs: Any, signals: list[Expr], rows_vary: bool = False) -> Reduction:
     """The outputs, which must read the state only through these signals."""
     new = {old: s for old, s in zip(signals, symbols("signal", len(signals))) if not is_fixed(old)}
     nodes = ancestry(outputs, lambda node: is_fixed(node) or node in new)
     constants = [node for node in nodes if is_fixed(node) and node not in STRUCTURAL]
-    coefficients = [node for node in constants if node.depends & PARAMETER]
-    data = [node for node in constants if not node.depends & PARAMETER]
+    coefficients = [node for node in constants if rows_vary or node.depends & PARAMETER]
+    data = [node for node in constants if not (rows_vary or node.depends & PARAMETER)]
     new.update(zip(coefficients, symbols("coefficient", len(coefficients))))
     new.update(zip(data, symbols("row", len(data), ROW)))
     return Reduction(tuple(flatten(substitute(outputs, new))), signals, coefficients, data)

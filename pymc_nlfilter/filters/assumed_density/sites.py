@@ -17,7 +17,7 @@ from pymc_nlfilter.kernels.hermite import gauss_hermite, product_rule
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.calculus import degree, jacobian
-from pymc_nlfilter.tracing.expression import PARAMETER, Exprs, flatten
+from pymc_nlfilter.tracing.expression import PARAMETER, ROW, Exprs, flatten
 from pymc_nlfilter.tracing.matrices import symmetric
 
 # Gauss-Hermite nodes along each signal, by the number of signals. 0 asks for the lattice.
@@ -35,9 +35,9 @@ def _reduce_densities(model: TracedModel) -> list[Reduction]:
     for density, seen in zip(model.observation.log_densities, model.row.seen):
         if density.op == "select" and density.args[0] is seen:
             density = density.args[1]
-        reduction = reduce([density], signals_of([density]))
+        reduction = reduce([density], signals_of([density]), model.row.varies)
         if len(reduction.signals) == 2 and not _is_normal(reduction, 1):
-            reduction = reduce([density], reduction.signals[::-1])
+            reduction = reduce([density], reduction.signals[::-1], model.row.varies)
         reductions.append(reduction)
     return reductions
 
@@ -91,6 +91,7 @@ class Sites:
         self.sites: list[Site] = []
         for density in densities:
             self._add(density, nodes_for(density, nodes))
+        free = PARAMETER | ROW if model.row.varies else PARAMETER
         self.sizes = SiteSizes(
             series=len(densities),
             signals=len(offsets),
@@ -100,7 +101,7 @@ class Sites:
             nodes=max(
                 site.n_nodes or MOST_LATTICE_NODES * 3 ** (site.depth - 1) for site in self.sites
             ),
-            has_free_loadings=any(entry.depends & PARAMETER for entry in loadings.flat),
+            has_free_loadings=any(entry.depends & free for entry in loadings.flat),
         )
 
     @property

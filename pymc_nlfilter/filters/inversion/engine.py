@@ -1,10 +1,8 @@
 """The inversion filter on one model: its likelihood, and its passes over the data."""
 
 import functools
-import math
 
 import numpy as np
-from scipy import special, stats
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.compiled import CompiledFunction
@@ -19,7 +17,7 @@ from pymc_nlfilter.filters.engine import (
 from pymc_nlfilter.filters.gaussian.stages import standard_transition
 from pymc_nlfilter.filters.inversion.equations import equations_of
 from pymc_nlfilter.filters.inversion.kernels import recursion
-from pymc_nlfilter.kernels.hermite import gauss_hermite
+from pymc_nlfilter.kernels.hermite import gauss_hermite, quasi_random
 from pymc_nlfilter.native.calls import evaluate_columns
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.native.workspace import measuring, used, within
@@ -34,15 +32,9 @@ _NEGLIGIBLE = 0.05
 
 
 def _rule(k: int, highest: float) -> tuple[Floats, Floats]:
-    """For the moments of a polynomial of this degree in k normal shocks. If an exact rule is too
-    large, the points are Sobol's, made symmetric and given the right covariance."""
+    """For the moments of a polynomial of this degree in k normal shocks."""
     along = int(min(highest + 1, _MOST_ALONG, _MOST_NODES ** (1 / k) + 1e-9))
-    if along > min(highest, 3):
-        return gauss_hermite(along, k)
-    count = max(_MOST_NODES // 2, 2 ** math.ceil(math.log2(4 * k)))
-    half = special.ndtri(stats.qmc.Sobol(k, scramble=False).random(count) + 0.5 / count).T
-    half = np.linalg.solve(np.linalg.cholesky(half @ half.T / count), half)
-    return np.hstack([half, -half]), np.full(2 * count, 0.5 / count)
+    return gauss_hermite(along, k) if along > min(highest, 3) else quasi_random(_MOST_NODES, k)
 
 
 class _ShockAverages:
@@ -97,10 +89,16 @@ class InversionEngine(Engine):
         equations, step = self.likelihood.program.n_operations[:2]
         return periods * (2e-7 + 2e-10 * (4 * equations + step) + 5e-9 * self._sizes.shocks**3)
 
-    def _run(self, parameters: Floats, rows: Floats) -> tuple[Floats, recursion.InversionRecords]:
-        problem = self.likelihood.problem(parameters, rows)
-        terms, workspace = recursion.forward(*problem)
-        if not np.isfinite(problem[3][: self._sizes.states]).all():
+    def _run(
+        self, parameters: Floats, rows: Floats, last: Floats | None = None
+    ) -> tuple[Floats, recursion.InversionRecords]:
+        """`last` is the state before the rows, if they follow others."""
+        functions, numbers, settings, theta, _ = self.likelihood.problem(parameters, rows)
+        n = self._sizes.states
+        if last is not None:
+            theta[:n], numbers = last, np.array(self._sizes._replace(solves_first=True))
+        terms, workspace = recursion.forward(functions, numbers, settings, theta, rows)
+        if not np.isfinite(theta[:n]).all():
             terms[:] = np.nan
         return terms, recursion.lay_out_records.py_func(within(workspace), self._sizes, len(rows))
 
@@ -126,16 +124,24 @@ class InversionEngine(Engine):
         )
 
     def filter(self, parameters: Floats, rows: Floats) -> FilterPass:
-        terms, records = self._run(parameters, rows)
+        return self.resume(parameters, rows, None)
+
+    def resume(self, parameters: Floats, rows: Floats, last: Floats | None) -> FilterPass:
+        terms, records = self._run(parameters, rows, last)
         (n, k, _), states = self._sizes, records.outcomes[:, :-1].copy()
         mean, cov = np.zeros((len(rows), n + k)), np.zeros((len(rows), n + k, n + k))
         # A first period that is not solved for is taken as given.
-        mean[0] = *states[0], *np.where(rows[0, k : 2 * k], rows[0, :k], np.nan)
-        solved = slice(self._first_solved, first_failure(terms))
-        last = records.points[solved, :n]
-        mean[solved], cov[solved] = self._averages(parameters, rows[solved], last)
-        known = states, np.zeros((len(rows), n, n))
-        return FilterPass(terms, *known, mean[:, :n], cov[:, :n, :n], mean[:, n:], cov[:, n:, n:])
+        mean[0] = *states[0], *self.model.row.y_in(rows[:1])[0]
+        failure = first_failure(terms)
+        solved = slice(self._first_solved if last is None else 0, failure)
+        before = records.points[solved, :n]
+        mean[solved], cov[solved] = self._averages(parameters, rows[solved], before)
+        return FilterPass(
+            terms,
+            *(states, np.zeros((len(rows), n, n))),
+            *(mean[:, :n], cov[:, :n, :n], mean[:, n:], cov[:, n:, n:]),
+            last=states[-1].copy() if failure is None else None,
+        )
 
     def smooth(
         self, parameters: Floats, rows: Floats, draws: int, rng: np.random.Generator
@@ -150,4 +156,9 @@ class InversionEngine(Engine):
     def last_states(
         self, parameters: Floats, rows: Floats, draws: int, rng: np.random.Generator
     ) -> Floats:
-        return np.tile(self._states(parameters, rows)[-1], (draws, 1))
+        return self.states_of(parameters, self._states(parameters, rows)[-1], draws, rng)
+
+    def states_of(
+        self, parameters: Floats, last: Floats, draws: int, rng: np.random.Generator
+    ) -> Floats:
+        return np.tile(last, (draws, 1))

@@ -48,7 +48,7 @@ class ShockEquations:
             for each in outputs
         ]
         start = self._presample.mean if self._presample else model.initial_mean
-        return Program(model.parameters, start, functions)
+        return Program(model.parameters, start, functions, model.row.varies)
 
 
 def equations_of(model: TracedModel) -> ShockEquations:

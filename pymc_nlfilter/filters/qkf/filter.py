@@ -17,8 +17,9 @@ from pymc_nlfilter.filters.gaussian.filter import GaussianFilter
 from pymc_nlfilter.filters.gaussian.rules import Rule, Transform, linearization
 from pymc_nlfilter.filters.qkf.blocks import blocks_of, structure_refusal
 from pymc_nlfilter.filters.qkf.kernels import layout, recursion
-from pymc_nlfilter.filters.qkf.passes import QkfPass
+from pymc_nlfilter.filters.qkf.passes import QkfPass, origin_of
 from pymc_nlfilter.filters.qkf.system import AugmentedSystem
+from pymc_nlfilter.filters.resuming import packed, unpacked
 from pymc_nlfilter.kernels.spectra import root_of
 from pymc_nlfilter.native.workspace import measuring, used
 from pymc_nlfilter.statespace.traced import TracedModel
@@ -102,23 +103,27 @@ class _QuadraticEngine(Engine):
         size, m = self._sizes.size, self._sizes.series
         return periods * (1e-6 + 1e-9 * size * size + 1e-10 * (size + m) ** 3)
 
-    def _moments(self, run: QkfPass, mean: Floats, cov: Floats) -> tuple[Floats, Floats]:
+    def _moments(self, origin: Floats, mean: Floats, cov: Floats) -> tuple[Floats, Floats]:
         """The states' mean and covariance, from those of the augmented state."""
         places, n = self._places, len(self._places)
         if self._is_implied:
             i, j = np.tril_indices(n)
             cov = np.empty((len(mean), n, n))
             cov[:, i, j] = cov[:, j, i] = mean[:, n:] - mean[:, i] * mean[:, j]
-        return run.origin + mean[:, places], cov[:, places[:, None], places]
+        return origin + mean[:, places], cov[:, places[:, None], places]
 
     def filter(self, parameters: Floats, rows: Floats) -> FilterPass:
-        run = QkfPass(self.likelihood, parameters, rows)
+        return self.resume(parameters, rows, None)
+
+    def resume(self, parameters: Floats, rows: Floats, last: Floats | None) -> FilterPass:
+        run = QkfPass(self.likelihood, parameters, rows, last)
         return FilterPass(
             run.terms,
-            *self._moments(run, run.mean, run.cov),
-            *self._moments(run, run.predicted_mean, run.predicted_cov),
+            *self._moments(run.origin, run.mean, run.cov),
+            *self._moments(run.origin, run.predicted_mean, run.predicted_cov),
             run.observed_mean.copy(),
             run.observed_cov.copy(),
+            last=packed(run.mean[-1], run.cov[-1]),
         )
 
     def smooth(
@@ -127,7 +132,7 @@ class _QuadraticEngine(Engine):
         run = QkfPass(self.likelihood, parameters, rows)
         require_success(run.terms)
         cov = run.cov if self._is_implied else run.smoothed_cov()
-        mean, cov = self._moments(run, run.smoothed_mean(), cov)
+        mean, cov = self._moments(run.origin, run.smoothed_mean(), cov)
         paths = mean + run.smoothing_errors(draws, rng, self._places)
         return SmoothPass(mean, _corrected(cov) if self._is_implied else cov, paths)
 
@@ -136,6 +141,18 @@ class _QuadraticEngine(Engine):
     ) -> Floats:
         run = QkfPass(self.likelihood, parameters, rows)
         require_success(run.terms)
-        (mean,), (cov,) = self._moments(run, run.mean[-1:], run.cov[-1:])
-        _, (prior,) = self._moments(run, run.predicted_mean[-1:], run.predicted_cov[-1:])
-        return mean + rng.standard_normal((draws, len(mean))) @ root_of(cov, prior + cov).T
+        return self._draw(run.origin, run.mean[-1], run.cov[-1], draws, rng)
+
+    def states_of(
+        self, parameters: Floats, last: Floats, draws: int, rng: np.random.Generator
+    ) -> Floats:
+        origin = origin_of(self.likelihood.program.theta(parameters), self._sizes)
+        return self._draw(origin, *unpacked(last, self._sizes.size), draws, rng)
+
+    def _draw(
+        self, origin: Floats, mean: Floats, cov: Floats, draws: int, rng: np.random.Generator
+    ) -> Floats:
+        (centre,), (spread,) = self._moments(origin, mean[None], cov[None])
+        # An implied variance may be all rounding error, so that of z's own estimate sets the scale.
+        reference = spread + cov[self._places[:, None], self._places]
+        return centre + rng.standard_normal((draws, len(centre))) @ root_of(spread, reference).T

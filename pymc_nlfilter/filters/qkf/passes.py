@@ -15,6 +15,7 @@ from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.filters.engine import first_failure
 from pymc_nlfilter.filters.qkf.kernels import layout, recursion
+from pymc_nlfilter.filters.resuming import after_a_blank, unpacked
 from pymc_nlfilter.kernels.spectra import root_of
 from pymc_nlfilter.kernels.whitening import whitener_of
 from pymc_nlfilter.native.simd import padded
@@ -23,23 +24,44 @@ from pymc_nlfilter.native.workspace import named, within
 _NUMBERS_PER_BLOCK = 2**23
 
 
+def origin_of(theta: Floats, sizes: layout.QkfSizes) -> Floats:
+    """What the model's states are measured from."""
+    start = layout.lay_out_start.py_func(within(theta), sizes)
+    return start.origin[0, : sizes.first + sizes.second]
+
+
 class QkfPass:
     """The moments of the augmented state, time first. From a failure on they are NaN."""
 
-    def __init__(self, likelihood: CompiledFunction, parameters: Floats, rows: Floats) -> None:
+    def __init__(
+        self,
+        likelihood: CompiledFunction,
+        parameters: Floats,
+        rows: Floats,
+        last: Floats | None = None,
+    ) -> None:
+        """Given the `last` of an earlier pass, this one goes on from there."""
         functions, numbers, settings, theta, _ = likelihood.problem(parameters, rows)
         sizes = named(layout.QkfSizes, numbers)._replace(is_detailed=True)
-        self.terms, workspace = recursion.forward(functions, np.array(sizes), settings, theta, rows)
+        if last is not None:
+            mean, cov = unpacked(last, sizes.size)
+            settings = np.zeros((1 + sizes.size, padded(sizes.size)))
+            settings[0, : sizes.size], settings[1:, : sizes.size] = mean, cov
+            rows = after_a_blank(rows, sizes.series)
+        terms, workspace = recursion.forward(
+            functions, np.array(sizes), settings.ravel(), theta, rows
+        )
         records = layout.lay_out_records.py_func(within(workspace), sizes, len(rows))
+        own = slice(0 if last is None else 1, None)
+        self.terms, records = terms[own], layout.QkfRecords(*(record[own] for record in records))
         if (failure := first_failure(self.terms)) is not None:
             for record in records:
                 record[failure:] = np.nan
         size, m, self._is_corrected = sizes.size, sizes.series, not sizes.second
-        start = layout.lay_out_start.py_func(within(theta), sizes)
-        self.origin = start.origin[0, : sizes.first + sizes.second]
+        self.origin = origin_of(theta, sizes)
         self.predicted_mean = records.predicted_mean[:, 0, :size]
         self.predicted_cov = records.predicted_cov[..., :size]
-        self.mean, self.cov = records.mean[:, 0, :size], records.cov[..., :size]
+        self.mean, self.cov = records.means[:, 0, :size], records.cov[..., :size]
         self.observed_mean = records.observed_mean[:, 0, :m]
         self.observed_cov = records.observed_cov[..., :m]
         self._obs_noise = records.observed_noise[..., :m]

@@ -69,6 +69,7 @@ class AugmentedSystem:
             series=len(model.observed),
             dynamics_vary=_varies(self._dynamics),
             measurement_varies=_varies(self._measurement),
+            rows_vary=model.row.varies,
             is_detailed=False,
         )
 
@@ -81,7 +82,7 @@ class AugmentedSystem:
             Function([], measurement, vectorized=False),
         ]
         start = _laid_out(layout.lay_out_start, self.sizes, self._start())
-        return Program(self._model.parameters, start, functions)
+        return Program(self._model.parameters, start, functions, self._model.row.varies)
 
     def _at_origin(self, expressions: Exprs) -> Exprs:
         model = self._model

@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import pymc_nlfilter as nlf
 from tests.filters.assumed_density import references
+from tests.filters.checks import check_data_gradient, check_resuming
 from tests.support import check_gradient, check_hostile, terms
 
 ADF = nlf.AssumedDensity()
@@ -302,3 +303,34 @@ def test_warns_of_a_jump_and_of_a_state_that_it_cannot_learn():
 def test_bad_settings_are_refused(nodes):
     with pytest.raises(ValueError, match="nodes must"):
         nlf.AssumedDensity(nodes)
+
+
+def test_gradient_in_the_data_and_the_inputs():
+    def total(p):
+        ssm = nlf.StateSpace(
+            lambda x, w, u: 0.8 * x + u[0] + 0.3 * w,
+            lambda x, u: pm.StudentT.dist(4, mu=u[0] * x[0] + x[1], sigma=0.5),
+            pm.Normal.dist([0, 0], 1),
+        )
+        t = np.arange(6.0)
+        return ADF.loglik(ssm, np.sin(t) - p[0] * t, inputs=np.cos(t) * p[1]).sum()
+
+    check_data_gradient(total, [0.2, 0.7])
+
+
+def test_resuming_equals_filtering_everything():
+    check_resuming(ADF, model(mixed), sample(mixed))
+
+
+def test_quantiles_are_those_of_the_mixture_over_the_prediction():
+    y = sample(correlated)
+    ours, exact = (f.filter(model(correlated), y, levels=[0.01]) for f in (ADF, nlf.Kalman()))
+    assert_allclose(ours["predicted_quantile"], exact["predicted_quantile"], atol=1e-5)
+    result = ADF.filter(model(lambda a, b, p: pm.StudentT.dist(4, mu=a)), y[:, 0], levels=[0.01])
+    sd = np.sqrt(result["predicted_state_cov"].values @ LEVEL @ LEVEL)
+    gaps = (
+        result["predicted_quantile"].values.ravel() - result["predicted_state_mean"].values @ LEVEL
+    )
+    z = np.linspace(-9, 9, 1001)
+    below = np.trapezoid(stats.norm.pdf(z) * stats.t.cdf(gaps[:, None] - sd[:, None] * z, 4), z)
+    assert_allclose(below, 0.01, rtol=1e-5)

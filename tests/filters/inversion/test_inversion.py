@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_nlfilter as nlf
+from tests.filters.checks import check_data_gradient, check_resuming
 from tests.support import check_gradient, check_hostile, objective, terms
 
 INVERSION = nlf.Inversion()
@@ -127,3 +128,11 @@ def test_gaps_are_refused_but_for_a_first_period_that_is_not_used():
     y[4, 1] = np.nan
     with pytest.raises(nlf.DataError, match=r"missing.*4.*without gaps"):
         INVERSION.loglik(volatile(POINT), y)
+
+
+def test_gradient_in_the_data():
+    check_data_gradient(lambda p: INVERSION.loglik(volatile(POINT), Y * p).sum(), [1.1, 0.9])
+
+
+def test_resuming_equals_filtering_everything():
+    check_resuming(INVERSION, volatile(POINT), Y)

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_nlfilter as nlf
+from tests.filters.checks import check_data_gradient, check_resuming
 from tests.filters.qkf import references as paper
 from tests.support import check_gradient, check_hostile, objective, terms
 
@@ -255,3 +256,14 @@ def test_a_draw_without_a_stationary_start_is_impossible():
 @pytest.mark.hostile
 def test_hostile_draws():
     check_hostile(QKF, two_factors, POINT, sample(two_factors(pt.constant(POINT))))
+
+
+def test_gradient_in_the_data_and_the_inputs():
+    ssm = varying_model(random_arrays(2, 2), START)
+    y = sample(ssm, inputs=INPUTS)
+    check_data_gradient(lambda p: QKF.loglik(ssm, y - p[0], inputs=INPUTS * p[1]).sum(), [0.1, 1])
+
+
+def test_resuming_equals_filtering_everything():
+    ssm = model(*random_arrays(2, 4))
+    check_resuming(QKF, ssm, sample(ssm))

@@ -261,7 +261,9 @@ def _filter(
         row, transition = rows[t], gaussian.stages_at(numbers, stages, t)[0]
         if t:
             stage.carry(functions, theta, row, transition, records.mean[t - 1], records.cov[t - 1])
-        if not (gaussian.is_sound(transition) if t else gaussian.start(transition)):
+        if not (
+            gaussian.is_sound(transition) if t else gaussian.start(transition) or plan.resumes != 0
+        ):
             terms[t] = math.nan
             return
         dense.copy(at(transition, stage.MEAN), records.mean[t])

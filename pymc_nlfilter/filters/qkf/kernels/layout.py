@@ -20,6 +20,7 @@ class QkfSizes(NamedTuple):
     series: int
     dynamics_vary: int
     measurement_varies: int
+    rows_vary: int
     is_detailed: int  # whether to record what only the results need
 
 
@@ -102,8 +103,7 @@ class QkfRecords(NamedTuple):
     cross: Floats  # Cov(z[t], z[t-1])
     solved: Floats  # see `update`
     spectrum: Floats  # see `clipping`
-    mean: Floats
-    moments: Floats  # z, with the estimate of f f' that sets the next period's noise
+    means: Floats  # z, and z with the estimate of f f' that sets the next period's noise
     cov: Floats
     transition: Floats
     design: Floats
@@ -122,8 +122,7 @@ def lay_out_records(room: Room, sizes: QkfSizes, periods: int) -> QkfRecords:
         cross=take(room, (periods, size, wide)),
         solved=take(room, (periods, m, wide + padded(m + 1))),
         spectrum=take(room, (periods, clipped + 1, padded(clipped))),
-        mean=take(room, (periods, 1, wide)),
-        moments=take(room, (periods, 1, wide)),
+        means=take(room, (periods, 2, wide)),
         cov=take(room, (kept, size, wide)),
         transition=take(room, (kept, size, wide)),
         design=take(room, (kept, m, wide)),
@@ -134,16 +133,17 @@ def lay_out_records(room: Room, sizes: QkfSizes, periods: int) -> QkfRecords:
 
 
 class PredictionScratch(NamedTuple):
-    """The first six last as long as the dynamics do. `products` says what a table is."""
+    """The first seven last as long as the dynamics do. `products` says what a table is."""
 
     pairs: Integers
+    places: Integers
     transition: Floats  # F, with which E z' = intercept + F z
     flipped: Floats
     noise: Floats  # L L'
     carry_table: Floats
     noise_table: Floats
     level_table: Floats
-    vector: Floats
+    carried: Floats  # the intercept plus F times each of the last `means`
     matrix: Floats
     weighted: Floats
     moved: Floats
@@ -154,13 +154,14 @@ def lay_out_prediction(room: Room, sizes: QkfSizes) -> PredictionScratch:
     g, size, wide = sizes.first + 1, sizes.size, padded(sizes.size)
     return PredictionScratch(
         pairs=take_integers(room, (2, wide)),
+        places=take_integers(room, (g, g)),
         transition=take(room, (size, wide)),
         flipped=take(room, (size, wide)),
         noise=take(room, (g, padded(g))),
         carry_table=take(room, (2 * g, wide)),
         noise_table=take(room, (2 * g, wide)),
         level_table=take(room, (2 * g, wide)),
-        vector=take(room, (1, wide)),
+        carried=take(room, (2, wide)),
         matrix=take(room, (g, padded(g))),
         weighted=take(room, (g, sizes.shocks * padded(sizes.second))),
         moved=take(room, (g, sizes.shocks * padded(sizes.second))),

@@ -32,11 +32,15 @@ def _tabulate_adjoint(
 
 
 @inline
-def _noise_adjoint(
-    sizes: QkfSizes, work: PredictionScratch, doubled: Floats, bar: PredictionScratch
-) -> None:
-    products.kronecker_adjoint(0.5, work.noise_table, sizes.second, doubled, bar.level_table)
-    products.kronecker_adjoint(0.5, work.level_table, sizes.second, doubled, bar.noise_table)
+def _noise(sizes: QkfSizes, work: PredictionScratch, is_lower: bool, cov: Floats) -> None:
+    tables = work.level_table, work.noise_table
+    products.kronecker(1.0, *tables, work.pairs, sizes.second, is_lower, cov)
+
+
+@inline
+def _noise_adjoint(work: PredictionScratch, doubled: Floats, bar: PredictionScratch) -> None:
+    tables, tables_bar = (work.level_table, work.noise_table), (bar.level_table, bar.noise_table)
+    products.kronecker_adjoint(*tables, work.places, doubled, *tables_bar)
 
 
 @inline
@@ -48,7 +52,7 @@ def begin(
     _tabulate(sizes, work, start.spread, work.noise_table)
     dense.copy(start.mean, mean)
     dense.clear(cov)
-    products.kronecker(1.0, work.level_table, work.noise_table, work.pairs, sizes.second, cov)
+    _noise(sizes, work, False, cov)
     for i in range(len(start.border)):
         for j in range(len(start.border)):
             cov[i, j] += start.border[i, j]
@@ -66,7 +70,7 @@ def begin_adjoint(
     mean_bar, doubled = predicted_bar
     _tabulate(sizes, work, start.level, work.level_table)
     _tabulate(sizes, work, start.spread, work.noise_table)
-    _noise_adjoint(sizes, work, doubled, bar)
+    _noise_adjoint(work, doubled, bar)
     _tabulate_adjoint(sizes, work, bar.level_table, start_bar.level)
     _tabulate_adjoint(sizes, work, bar.noise_table, start_bar.spread)
     dense.copy(mean_bar, start_bar.mean)
@@ -90,7 +94,7 @@ def augment(sizes: QkfSizes, dynamics: QkfDynamics, work: PredictionScratch) -> 
     r, table = sizes.second, work.carry_table
     _tabulate(sizes, work, dynamics.carry, table)
     dense.copy(dynamics.second, work.transition[:r])
-    products.kronecker(0.5, table, table, work.pairs, r, work.transition)
+    products.kronecker(0.5, table, table, work.pairs, r, False, work.transition)
     _halve_squares(sizes, work, work.transition)
     dense.transpose(work.transition, work.flipped)
     dense.clear(work.noise)
@@ -113,98 +117,100 @@ def augment_adjoint(
     dense.add_product(loadings_bar, 2.0, bar.noise, dynamics.loadings, loadings_bar)
     dense.clear(bar.noise)
     _halve_squares(sizes, work, bar.transition)
-    products.kronecker_adjoint(1.0, work.carry_table, sizes.second, bar.transition, bar.carry_table)
+    table, table_bar = work.carry_table, bar.carry_table
+    products.kronecker_adjoint(table, table, work.places, bar.transition, table_bar, table_bar)
     _tabulate_adjoint(sizes, work, bar.carry_table, dynamics_bar.carry)
     dense.copy(bar.transition, dynamics_bar.second)
     dense.clear(bar.transition)
 
 
 @inline
-def _tabulate_level(
-    sizes: QkfSizes, dynamics: QkfDynamics, work: PredictionScratch, moments: Floats
+def carry_means(
+    sizes: QkfSizes, dynamics: QkfDynamics, work: PredictionScratch, means: Floats
 ) -> None:
-    dense.add_product(dynamics.intercept, 1.0, moments, work.flipped, work.vector)
-    products.as_matrix(work.vector, work.pairs, sizes.second, sizes.size, work.matrix)
+    """Write `work.carried`, and from its second row the table of the level."""
+    dense.copy(dynamics.intercept, work.carried[:1])
+    dense.copy(dynamics.intercept, work.carried[1:])
+    dense.add_product(work.carried, 1.0, means, work.flipped, work.carried)
+    products.as_matrix(work.carried[1:], work.pairs, sizes.second, sizes.size, work.matrix)
     dense.add(0.5, work.noise, work.matrix)
     _tabulate(sizes, work, work.matrix, work.level_table)
 
 
 @inline
-def write_noise(
-    sizes: QkfSizes, dynamics: QkfDynamics, work: PredictionScratch, moments: Floats, cov: Floats
+def carry_means_adjoint(
+    sizes: QkfSizes,
+    work: PredictionScratch,
+    means: Floats,
+    means_bar: Floats,
+    dynamics_bar: QkfDynamics,
+    bar: PredictionScratch,
 ) -> None:
-    """The lower triangle of the covariance that the shocks add to z, given the last `moments`."""
-    _tabulate_level(sizes, dynamics, work, moments)
-    products.kronecker(1.0, work.level_table, work.noise_table, work.pairs, sizes.second, cov)
+    dense.clear(bar.matrix)
+    dense.clear(bar.carried[1:])
+    _tabulate_adjoint(sizes, work, bar.level_table, bar.matrix)
+    dense.add(0.5, bar.matrix, bar.noise)
+    products.as_matrix_adjoint(bar.matrix, work.pairs, sizes.second, sizes.size, bar.carried[1:])
+    dense.add(1.0, bar.carried[:1], dynamics_bar.intercept)
+    dense.add(1.0, bar.carried[1:], dynamics_bar.intercept)
+    dense.add_product_t(bar.transition, 1.0, bar.carried, means, bar.transition)
+    dense.add_product(means_bar, 1.0, bar.carried, work.transition, means_bar)
+
+
+@inline
+def add_shocks(
+    sizes: QkfSizes,
+    dynamics: QkfDynamics,
+    work: PredictionScratch,
+    means: Floats,
+    predicted: tuple[Floats, Floats],
+) -> None:
+    """Write the predicted mean, and the lower triangle of the covariance that the shocks add."""
+    mean, cov = predicted
+    dense.copy(work.carried, mean)
+    for e in range(sizes.second, sizes.size):
+        mean[0, e] += work.noise[work.pairs[0, e], work.pairs[1, e]]
+    _noise(sizes, work, True, cov)
     if sizes.second:
-        products.as_matrix(moments, work.pairs, sizes.second, sizes.size, work.matrix)
+        products.as_matrix(means[1:], work.pairs, sizes.second, sizes.size, work.matrix)
         border.add(sizes, dynamics, work, cov)
 
 
 @inline
-def write_noise_adjoint(
+def add_shocks_adjoint(
     sizes: QkfSizes,
     dynamics: QkfDynamics,
     work: PredictionScratch,
-    moments: Floats,
-    doubled: Floats,
-    moments_bar: Floats,
-    dynamics_bar: QkfDynamics,
-    bar: PredictionScratch,
-) -> None:
-    _tabulate_level(sizes, dynamics, work, moments)
-    _noise_adjoint(sizes, work, doubled, bar)
-    dense.clear(bar.matrix)
-    dense.clear(bar.vector)
-    _tabulate_adjoint(sizes, work, bar.level_table, bar.matrix)
-    dense.add(0.5, bar.matrix, bar.noise)
-    products.as_matrix_adjoint(bar.matrix, work.pairs, sizes.second, sizes.size, bar.vector)
-    dense.add(1.0, bar.vector, dynamics_bar.intercept)
-    dense.add_product_t(bar.transition, 1.0, bar.vector, moments, bar.transition)
-    dense.multiply(1.0, bar.vector, work.transition, moments_bar)
-    if sizes.second:
-        products.as_matrix(moments, work.pairs, sizes.second, sizes.size, work.matrix)
-        border.add_adjoint(sizes, dynamics, work, doubled, dynamics_bar, bar)
-        products.as_matrix_adjoint(bar.matrix, work.pairs, sizes.second, sizes.size, moments_bar)
-
-
-@inline
-def carry(
-    sizes: QkfSizes,
-    dynamics: QkfDynamics,
-    work: PredictionScratch,
-    filtered: tuple[Floats, Floats],
-    cross: Floats,
-    predicted: tuple[Floats, Floats],
-) -> None:
-    """Kalman's prediction. The predicted covariance holds the noise already."""
-    mean, cov = predicted
-    dense.add_product(dynamics.intercept, 1.0, filtered[0], work.flipped, mean)
-    for e in range(sizes.second, sizes.size):
-        mean[0, e] += work.noise[work.pairs[0, e], work.pairs[1, e]]
-    dense.multiply(1.0, work.transition, filtered[1], cross)
-    dense.add_symmetric(cov, 1.0, cross, work.flipped, cov)
-
-
-@inline
-def carry_adjoint(
-    sizes: QkfSizes,
-    work: PredictionScratch,
-    filtered_mean: Floats,
-    cross: Floats,
+    means: Floats,
     state_bar: tuple[Floats, Floats],
     dynamics_bar: QkfDynamics,
     bar: PredictionScratch,
 ) -> None:
-    """Turn `state_bar` from the predicted state's into the last filtered one's."""
-    mean_bar, doubled = state_bar
-    dense.add(1.0, mean_bar, dynamics_bar.intercept)
+    """The first of `state_bar` has the predicted mean's cotangent, and gets those of `means`."""
+    means_bar, doubled = state_bar
+    dense.copy(means_bar, bar.carried[:1])
     for e in range(sizes.second, sizes.size):
-        bar.noise[work.pairs[0, e], work.pairs[1, e]] += mean_bar[0, e]
-    dense.add_product_t(bar.transition, 1.0, mean_bar, filtered_mean, bar.transition)
+        bar.noise[work.pairs[0, e], work.pairs[1, e]] += means_bar[0, e]
+    dense.clear(means_bar)
+    _noise_adjoint(work, doubled, bar)
+    if sizes.second:
+        products.as_matrix(means[1:], work.pairs, sizes.second, sizes.size, work.matrix)
+        border.add_adjoint(sizes, dynamics, work, doubled, dynamics_bar, bar)
+        products.as_matrix_adjoint(bar.matrix, work.pairs, sizes.second, sizes.size, means_bar[1:])
+
+
+@inline
+def carry_cov(work: PredictionScratch, filtered: Floats, cross: Floats, cov: Floats) -> None:
+    """Write F P, and add F P F'."""
+    dense.multiply(1.0, work.transition, filtered, cross)
+    dense.add_symmetric(cov, 1.0, cross, work.flipped, cov)
+
+
+@inline
+def carry_cov_adjoint(
+    work: PredictionScratch, cross: Floats, doubled: Floats, bar: PredictionScratch
+) -> None:
+    """Turn `doubled` from the predicted state's into the last filtered one's."""
     dense.add_product(bar.transition, 1.0, doubled, cross, bar.transition)
-    dense.copy(mean_bar, bar.vector)
-    dense.multiply(1.0, bar.vector, work.transition, mean_bar)
     dense.multiply(1.0, doubled, work.transition, bar.flipped)
-    dense.clear(doubled)
-    dense.add_symmetric(doubled, 1.0, work.flipped, bar.flipped, doubled)
+    dense.multiply(1.0, work.flipped, bar.flipped, doubled)

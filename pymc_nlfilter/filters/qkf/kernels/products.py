@@ -5,21 +5,23 @@ matrix X has the rows X[i, pairs[0]] and then the rows X[i, pairs[1]], with zero
 Tables turn a symmetric Kronecker product into sums of products of whole rows.
 """
 
+import numpy as np
+
 from pymc_nlfilter.array_types import Floats, Integers
-from pymc_nlfilter.native.jit import compact
-from pymc_nlfilter.native.simd import load, splat, store, total
+from pymc_nlfilter.native.jit import compact, inline
+from pymc_nlfilter.native.simd import Lanes, load, splat, store, total
 from pymc_nlfilter.native.vector_math import LANES
 
 
 @compact
-def list_pairs(n: int, first: int, pairs: Integers) -> None:
-    """For n multiplied states."""
-    place = first + n
-    for i in range(1, n + 1):
-        pairs[0, first + i - 1], pairs[1, first + i - 1] = i, 0
-        for j in range(1, i + 1):
-            pairs[0, place], pairs[1, place] = i, j
-            place += 1
+def list_pairs(first: int, pairs: Integers, places: Integers) -> None:
+    """`places` is the reverse: the element of z for each entry of g g'."""
+    following = first + len(places) - 1
+    for i in range(1, len(places)):
+        for j in range(i + 1):
+            e, following = (following, following + 1) if j else (first + i - 1, following)
+            pairs[0, e], pairs[1, e] = i, j
+            places[i, j] = places[j, i] = e
 
 
 @compact
@@ -40,9 +42,9 @@ def as_matrix_adjoint(bar: Floats, pairs: Integers, first: int, size: int, z_bar
 def tabulate(matrix: Floats, pairs: Integers, first: int, size: int, table: Floats) -> None:
     g = len(matrix)
     for e in range(first, size):
-        left, right = pairs[0, e], pairs[1, e]
+        column, left, right = np.uint64(e), np.uint64(pairs[0, e]), np.uint64(pairs[1, e])
         for i in range(g):
-            table[i, e], table[g + i, e] = matrix[i, left], matrix[i, right]
+            table[i, column], table[np.uint64(g + i), column] = matrix[i, left], matrix[i, right]
 
 
 @compact
@@ -52,47 +54,55 @@ def tabulate_adjoint(
     """Add to `matrix_bar`, and leave zeros in `table_bar`."""
     g = len(matrix_bar)
     for e in range(first, size):
-        left, right = pairs[0, e], pairs[1, e]
+        column, left, right = np.uint64(e), np.uint64(pairs[0, e]), np.uint64(pairs[1, e])
         for i in range(g):
-            matrix_bar[i, left] += table_bar[i, e]
-            matrix_bar[i, right] += table_bar[g + i, e]
+            matrix_bar[i, left] += table_bar[i, column]
+            matrix_bar[i, right] += table_bar[np.uint64(g + i), column]
     for c in range(0, table_bar.size, LANES):
         store(table_bar, c, 0.0)
 
 
 @compact
 def kronecker(
-    weight: float, x: Floats, y: Floats, pairs: Integers, first: int, out: Floats
+    weight: float, x: Floats, y: Floats, pairs: Integers, first: int, is_lower: bool, out: Floats
 ) -> None:
     """From two tables, the rows of `out` from `first` on. The entry for the pairs (i, j) and (k, l)
     is `weight` times X[i, k] Y[j, l] + X[i, l] Y[j, k] plus the same with i and j exchanged."""
     wide, half = out.shape[1], x.size // 2
     for e in range(first, len(out)):
         i, j = pairs[0, e] * wide, pairs[1, e] * wide
-        for c in range(0, wide, LANES):
+        for c in range(0, e + 1 if is_lower else wide, LANES):
             one = load(x, i + c) * load(y, half + j + c) + load(x, half + i + c) * load(y, j + c)
             two = load(x, j + c) * load(y, half + i + c) + load(x, half + j + c) * load(y, i + c)
             store(out, e * wide + c, weight * (one + two))
 
 
+@inline
+def _add_at(table: Floats, at: int, values: Lanes) -> None:
+    store(table, at, load(table, at) + values)
+
+
 @compact
 def kronecker_adjoint(
-    weight: float, other: Floats, first: int, out_bar: Floats, table_bar: Floats
+    x: Floats, y: Floats, places: Integers, out_bar: Floats, x_bar: Floats, y_bar: Floats
 ) -> None:
-    """Add to the cotangent of either table, given the other."""
-    g, wide, half = len(other) // 2, out_bar.shape[1], other.size // 2
+    """For a weight of one half. It adds to the tables' cotangents."""
+    g, wide, half = len(places), out_bar.shape[1], x.size // 2
     for i in range(g):
         for c in range(0, wide, LANES):
-            by_left = by_right = splat(0.0)
-            for j in range(0 if i else 1, g):
-                high, low = max(i, j), min(i, j)
-                e = first + (g - 2 + high * (high - 1) // 2 + low if low else high - 1)
-                bar = load(out_bar, e * wide + c) * (2 * weight if i == j else weight)
-                by_left += bar * load(other, half + j * wide + c)
-                by_right += bar * load(other, j * wide + c)
-            at = i * wide + c
-            store(table_bar, at, load(table_bar, at) + by_left)
-            store(table_bar, half + at, load(table_bar, half + at) + by_right)
+            x_left = x_right = y_left = y_right = splat(0.0)
+            for j in range(g):
+                if i or j:
+                    bar, at = load(out_bar, places[i, j] * wide + c), j * wide + c
+                    bar = bar if i == j else 0.5 * bar
+                    x_left += bar * load(y, half + at)
+                    x_right += bar * load(y, at)
+                    y_left += bar * load(x, half + at)
+                    y_right += bar * load(x, at)
+            _add_at(x_bar, i * wide + c, x_left)
+            _add_at(x_bar, half + i * wide + c, x_right)
+            _add_at(y_bar, i * wide + c, y_left)
+            _add_at(y_bar, half + i * wide + c, y_right)
 
 
 @compact

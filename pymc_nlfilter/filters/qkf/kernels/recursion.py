@@ -12,6 +12,7 @@ from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.qkf.kernels import layout, prediction, products, update
 from pymc_nlfilter.filters.qkf.kernels.layout import QkfFunctions, QkfRecords, QkfSizes
 from pymc_nlfilter.kernels import dense
+from pymc_nlfilter.kernels.likelihood import add_to_row_bar
 from pymc_nlfilter.native.calls import evaluate, pull_back
 from pymc_nlfilter.native.interrupts import check_interrupt
 from pymc_nlfilter.native.jit import allocating, callee, inline, kernel
@@ -36,9 +37,8 @@ class QkfScratch(NamedTuple):
     prediction: layout.PredictionScratch
     update: layout.UpdateScratch
     # The last filtered state. The forward pass keeps only its covariance here.
-    mean: Floats
+    means: Floats
     cov: Floats
-    moments: Floats
 
 
 @inline
@@ -48,9 +48,8 @@ def _lay_out_scratch(room: Room, sizes: QkfSizes) -> QkfScratch:
         layout.lay_out_measurement(room, sizes),
         layout.lay_out_prediction(room, sizes),
         layout.lay_out_update(room, sizes),
-        mean=take(room, (1, padded(sizes.size))),
+        means=take(room, (2, padded(sizes.size))),
         cov=take(room, (sizes.size, padded(sizes.size))),
-        moments=take(room, (1, padded(sizes.size))),
     )
 
 
@@ -101,24 +100,36 @@ def _read_measurement_adjoint(
 
 
 @inline
+def _begin(
+    sizes: QkfSizes, theta: Floats, settings: Floats, records: QkfRecords, work: QkfScratch
+) -> None:
+    """Any settings are a mean and a covariance of z, which take the place of the start."""
+    mean, cov, given = records.predicted_mean[0], records.predicted_cov[0], within(settings)
+    if len(settings):
+        dense.copy(take(given, mean.shape), mean)
+        dense.copy(take(given, cov.shape), cov)
+    else:
+        start = layout.lay_out_start(within(theta), sizes)
+        prediction.begin(sizes, start, work.prediction, mean, cov)
+
+
+@inline
 def _predict(sizes: QkfSizes, t: int, records: QkfRecords, work: QkfScratch) -> None:
-    predicted = records.predicted_mean[t], records.predicted_cov[t]
-    filtered, moments = (records.mean[t - 1], work.cov), records.moments[t - 1]
-    prediction.write_noise(sizes, work.dynamics, work.prediction, moments, predicted[1])
-    prediction.carry(sizes, work.dynamics, work.prediction, filtered, records.cross[t], predicted)
+    means, predicted = records.means[t - 1], (records.predicted_mean[t], records.predicted_cov[t])
+    prediction.carry_means(sizes, work.dynamics, work.prediction, means)
+    prediction.add_shocks(sizes, work.dynamics, work.prediction, means, predicted)
+    prediction.carry_cov(work.prediction, work.cov, records.cross[t], predicted[1])
 
 
 @inline
 def _predict_adjoint(
     sizes: QkfSizes, t: int, records: QkfRecords, work: QkfScratch, bar: QkfScratch
 ) -> None:
-    mean, moments, inner = records.mean[t - 1], records.moments[t - 1], work.prediction
-    prediction.write_noise_adjoint(
-        sizes, work.dynamics, inner, moments, bar.cov, bar.moments, bar.dynamics, bar.prediction
-    )
-    prediction.carry_adjoint(
-        sizes, inner, mean, records.cross[t], (bar.mean, bar.cov), bar.dynamics, bar.prediction
-    )
+    means, own, bars = records.means[t - 1], work.prediction, (bar.dynamics, bar.prediction)
+    prediction.carry_means(sizes, work.dynamics, own, means)
+    prediction.add_shocks_adjoint(sizes, work.dynamics, own, means, (bar.means, bar.cov), *bars)
+    prediction.carry_means_adjoint(sizes, own, means, bar.means, *bars)
+    prediction.carry_cov_adjoint(own, records.cross[t], bar.cov, bar.prediction)
 
 
 @inline
@@ -133,7 +144,7 @@ def _is_finite(mean: Floats, cov: Floats) -> bool:
 def _observe(sizes: QkfSizes, t: int, row: Floats, records: QkfRecords, work: QkfScratch) -> float:
     """Write the filtered state, and return the period's term."""
     mean, cov, solved = records.predicted_mean[t], records.predicted_cov[t], records.solved[t]
-    own, state = work.update, records.mean[t]
+    own, state = work.update, records.means[t][:1]
     update.measure(work.measurement, mean, cov, own)
     term = update.whiten(row, own.expected[0], own.loadings, own.variance, own.factor, solved)
     # An overflow must end the filter even where nothing is observed.
@@ -142,7 +153,7 @@ def _observe(sizes: QkfSizes, t: int, row: Floats, records: QkfRecords, work: Qk
     update.update(mean, cov, own.factor, solved, state, work.cov)
     if not sizes.second:
         update.correct(state[0], sizes.first, own.implied, own.work, records.spectrum[t])
-    update.write_moments(sizes, state, work.cov, records.moments[t])
+    update.write_moments(sizes, state, work.cov, records.means[t][1:])
     return term
 
 
@@ -157,13 +168,13 @@ def _observe_adjoint(
     bar: QkfScratch,
 ) -> None:
     """Take the cotangents of period t from its filtered moments to its predicted ones."""
-    own, state, state_bar = bar.update, records.mean[t], (bar.mean, bar.cov)
-    update.write_moments_adjoint(sizes, state, bar.moments, state_bar)
+    own, state, state_bar = bar.update, records.means[t], (bar.means[:1], bar.cov)
+    update.write_moments_adjoint(sizes, state, bar.means[1:], state_bar)
     if not sizes.second:
         spectrum = records.spectrum[t]
-        update.correct_adjoint(state[0], sizes.first, own.implied, own.work, spectrum, bar.mean[0])
+        update.correct_adjoint(state[0], sizes.first, own.implied, own.work, spectrum, bar.means[0])
     update.update_adjoint(
-        records.solved[t], term_bar, bar.mean, bar.cov, own.expected[0], own.loadings, own.variance
+        records.solved[t], term_bar, bar.means, bar.cov, own.expected[0], own.loadings, own.variance
     )
     predicted = records.predicted_mean[t], records.predicted_cov[t]
     update.measure_adjoint(work.measurement, row, predicted, state_bar, bar.measurement, own)
@@ -187,15 +198,13 @@ def forward(
     layout.lay_out_records(room, sizes, len(rows))
     terms, workspace, scratch = allocate(len(rows)), allocate(used(room)), _new_scratch(sizes)
     records = layout.lay_out_records(within(workspace), sizes, len(rows))
-    start = layout.lay_out_start(within(theta), sizes)
     work = _lay_out_scratch(within(scratch), sizes)
-    products.list_pairs(sizes.first, sizes.second, work.prediction.pairs)
+    products.list_pairs(sizes.second, work.prediction.pairs, work.prediction.places)
     for t in range(len(rows)):
         check_interrupt(t, (sizes.size + sizes.series) ** 3 + 1000)
         row = rows[t]
         if t == 0:
-            mean, cov = records.predicted_mean[0], records.predicted_cov[0]
-            prediction.begin(sizes, start, work.prediction, mean, cov)
+            _begin(sizes, theta, settings, records, work)
         else:
             if t == 1 or sizes.dynamics_vary:
                 _read_dynamics(sizes, model, theta, row, work)
@@ -229,7 +238,7 @@ def adjoint(
     start, last = layout.lay_out_start(head, sizes), len(rows) - 1
     scratch, bars, head_bar = _new_scratch(sizes), _new_scratch(sizes), allocate_zeros(used(head))
     work, bar = _lay_out_scratch(within(scratch), sizes), _lay_out_scratch(within(bars), sizes)
-    products.list_pairs(sizes.first, sizes.second, work.prediction.pairs)
+    products.list_pairs(sizes.second, work.prediction.pairs, work.prediction.places)
     for t in range(last, -1, -1):
         check_interrupt(t, (sizes.size + sizes.series) ** 3 + 1000)
         row = rows[t]
@@ -237,6 +246,8 @@ def adjoint(
         if t == last or sizes.measurement_varies:
             _read_measurement(model, theta, row, work)
         _observe_adjoint(sizes, t, row, terms_bar[t], records, work, bar)
+        for k in range(sizes.series if sizes.rows_vary else 0):
+            add_to_row_bar(theta_bar, rows, t, k, -bar.update.expected[0, k])
         if t == 0 or sizes.measurement_varies:
             _read_measurement_adjoint(model, theta, row, bar, theta_bar)
         if t == 0:
@@ -247,7 +258,7 @@ def adjoint(
         _predict_adjoint(sizes, t, records, work, bar)
         if t == 1 or sizes.dynamics_vary:
             _read_dynamics_adjoint(sizes, model, theta, row, work, bar, theta_bar)
-    start_bar, state_bar = layout.lay_out_start(within(head_bar), sizes), (bar.mean, bar.cov)
+    start_bar, state_bar = layout.lay_out_start(within(head_bar), sizes), (bar.means[:1], bar.cov)
     prediction.begin_adjoint(sizes, start, work.prediction, state_bar, start_bar, bar.prediction)
     for i in range(len(head_bar)):
         theta_bar[i, 0] += head_bar[i]

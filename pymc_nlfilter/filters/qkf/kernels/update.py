@@ -108,7 +108,7 @@ def update(
         for k in range(m):
             entries += solved[k, wide + m] * load(solved, k * width + j)
         store(state, j, entries)
-    dense.add_symmetric_t(cov, -1.0, solved, solved, filtered)
+    dense.add_product_t(cov, -1.0, solved, solved, filtered)
     for k in range(m - 1, -1, -1):
         _substitute(solved, k, factor, k + 1, m)
 
