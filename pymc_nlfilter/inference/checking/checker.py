@@ -27,7 +27,7 @@ from pymc_nlfilter.inference.space import Space
 SHARE, SECONDS = 0.25, 2.0
 _VALUES_IN_A_GRADIENT = 3
 _REPEATED_DRAWS = 8
-_MOST_LOST = 0.25
+_FAR_LOW, _MOST_LOST = 3.0, 0.25
 
 
 class _Round(NamedTuple):
@@ -170,7 +170,7 @@ class _Case:
             excuses = list(dict.fromkeys(reason for reason in chosen if isinstance(reason, str)))
             evidence = self._tilt(cloud, count, judges) if any(judges) else None
             if evidence is None:
-                excuses = excuses or ["too many of the draws are impossible"]
+                excuses = excuses or ["the referee fails at too many of the draws"]
                 continue
             if is_exact and round is _ROUNDS[-1]:
                 # What still looks like noise is the filter's own error, in the other parameters.
@@ -205,11 +205,7 @@ class _Case:
         is_possible = np.ones(len(positions), dtype=bool)
         for suspect, referee in zip(self.suspects, judges):
             if referee is not None:
-                exchange = Exchange(suspect.op, referee, suspect.rows, suspect.weights)
-                parameters, rows, _ = zip(*(at[suspect.index_of_node] for at in inputs))
-                ours, theirs, noise = exchange.evaluate(
-                    np.array(parameters), _REPEATED_DRAWS, rng, None, "Checking", rows
-                )
+                ours, theirs, noise = _likelihoods(suspect, referee, inputs, rng)
                 ratios, variance = ratios + theirs - ours, variance + noise**2
                 is_possible &= np.isfinite(ours)
         is_kept = np.isfinite(ratios)
@@ -217,3 +213,20 @@ class _Case:
         if is_kept.sum() < max((1 - _MOST_LOST) * is_possible.sum(), _MOST_LOST * count):
             return None
         return measure_tilt(scores[is_kept], ratios[is_kept], variance**0.5, cloud.units)
+
+
+def _likelihoods(
+    suspect: _Suspect, referee: Filter, inputs: list[Any], rng: np.random.Generator
+) -> tuple[Floats, Floats, float]:
+    """As `Exchange.evaluate`, for each draw's `filter_inputs`. NaN where the referee is void."""
+    exchange = Exchange(suspect.op, referee, suspect.rows, suspect.weights)
+    parameters, rows, _ = zip(*(at[suspect.index_of_node] for at in inputs))
+    ours, theirs, noise = exchange.evaluate(
+        np.array(parameters), _REPEATED_DRAWS, rng, None, "Checking", rows
+    )
+    if referees.is_simulated(referee):
+        # Where a referee breaks down its estimate is far too low, and it can tell.
+        for i in np.flatnonzero(theirs - ours < np.nanmedian(theirs - ours) - _FAR_LOW):
+            if referees.complaint(referee, suspect.op, parameters[i], rows[i]):
+                theirs[i] = np.nan
+    return ours, theirs, noise

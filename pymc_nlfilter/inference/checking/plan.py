@@ -17,6 +17,8 @@ from pymc_nlfilter.statespace.parameters import parameter_values
 
 # A simulated likelihood is evaluated twice at this many draws, which measures its noise.
 _REPEATED_DRAWS = 100
+# One is chosen only if it has no complaint at this many.
+_TRIED_DRAWS = 16
 
 
 class Plan:
@@ -37,7 +39,7 @@ class Plan:
                 continue
             parameters = parameter_values([term.node.inputs[0]], posterior)
             try:
-                self._exchanges.append((_exchange(term, exact, parameters[0]), parameters))
+                self._exchanges.append((_exchange(term, exact, parameters), parameters))
             except ModelError as error:
                 refusals.append(error)
                 self._leave(term, str(error))
@@ -92,13 +94,13 @@ def _exchange(term: Term, referee: Filter | None, parameters: Floats) -> Exchang
 
 
 def _best_referee(term: Term, parameters: Floats, rows: Floats, weights: Floats) -> Filter:
-    op = term.op
-    if referees.is_exact(op.filter, op, parameters, rows):
+    op, tried = term.op, parameters[:: math.ceil(len(parameters) / _TRIED_DRAWS)]
+    if referees.is_exact(op.filter, op, tried[0], rows):
         return op.filter
-    if exact := referees.exact_referee(op, parameters, rows):
+    if exact := referees.exact_referee(op, tried[0], rows):
         return exact
     simulated = referees.simulated_referees(op, weights)
     if not simulated:
         raise ModelError(f"No exact or unbiased filter takes the model of {term.variable.name!r}.")
-    sound = (f for f in simulated if not referees.complaint(f, op, parameters, rows))
+    sound = (f for f in simulated if not any(referees.complaint(f, op, p, rows) for p in tried))
     return next(sound, simulated[-1])

@@ -25,7 +25,10 @@ def measure_tilt(scores: Floats, log_ratios: Floats, noise: float, units: Floats
     coefficients = solver @ log_ratios
     residuals = log_ratios - (design @ coefficients[..., None])[..., 0]
     spread = np.sqrt((residuals**2).sum(axis=1) / (len(log_ratios) - 3))
-    _, slope_error, curvature_error = _MARGIN * spread * np.linalg.norm(solver, axis=2).T
+    # White's errors, where they are larger: one wild draw must not pass for a trend.
+    by_draw = np.linalg.norm(solver * residuals[:, None], axis=2).T
+    errors = np.maximum(spread * np.linalg.norm(solver, axis=2).T, by_draw)
+    _, slope_error, curvature_error = _MARGIN * errors
     slope_error += _SLOPE_OF_BIAS * noise**2
     slope, precision = coefficients[:, 1], 1 - coefficients[:, 2]
     low, high = precision - curvature_error, precision + curvature_error

@@ -109,3 +109,9 @@ def test_a_fit_that_was_stored_without_a_check_claims_nothing():
     fit = nlf.fit_map(model=cases.unknown_mean(noisy_ar_data(20)))
     del vars(fit)["check"]
     assert pickle.loads(pickle.dumps(fit)).check.verdict == "could not be checked"
+
+
+def test_one_wild_draw_is_no_trend():
+    u = np.linspace(-2.5, 2.5, 64)[:, None]
+    evidence = measure_tilt(u, np.where(u[:, 0] > 2.49, -1e4, 0.0), 0.1, np.ones(1))
+    assert not evidence.is_moved.any() and not evidence.is_misjudged.any()
