@@ -32,25 +32,25 @@ from pymc_nlfilter.native.workspace import Room, take, take_integers
 NODES = 16
 _LAST = legendre.Legendre.basis(NODES - 1)
 _POSITIONS = np.r_[-1, _LAST.deriv().roots().real, 1]
-# Positions and weights on a panel from 0 to 1, and the two orthonormal polynomials.
+# Positions and weights on a panel from 0 to 1, and four orthonormal polynomials.
 FRACTIONS = (_POSITIONS + 1) / 2
 WEIGHTS = 1 / (NODES * (NODES - 1) * _LAST(_POSITIONS) ** 2)
 _PROBES = np.array(
-    [math.sqrt(2 * k + 1) * legendre.Legendre.basis(k)(_POSITIONS) for k in (NODES - 2, NODES - 1)]
+    [math.sqrt(2 * k + 1) * legendre.Legendre.basis(k)(_POSITIONS) for k in (14, 15, 10, 11)]
 )
 # A panel's outline: its ends, and the break at each, or `NO_BREAK`.
 LOW, HIGH, LOW_BREAK, HIGH_BREAK = range(4)
 OUTLINE, NO_BREAK = 4, -1
-# Its summary: the largest log value; the logs of its mass and of the most that it could hold; and
-# its roughness, which is `_UNSEEN` until it has values.
-TOP, LOG_MASS, _LOG_CEILING, ROUGHNESS = range(4)
+# Its summary: the largest log value; the logs of its mass and of the most that it could hold; its
+# roughness, which is `_UNSEEN` until it has values; and its relative error.
+TOP, LOG_MASS, _LOG_CEILING, ROUGHNESS, _ERROR = range(5)
 _UNSEEN = -1.0
 # The tally: how many panels there are, and the next one to look at.
 _COUNT, _CURSOR = range(2)
 # Not a half, so that an end never falls on a landmark by chance, and so escapes being named.
 _MIDDLE = 0.4903
-# Relative to its position, a narrower panel has no distinct nodes.
-_NARROWEST = 1e-13
+# Relative to its position, a narrower panel has nodes that rounding shifts.
+_NARROWEST = 1e-11
 _SIGNIFICANT = 30.0
 
 
@@ -90,7 +90,7 @@ def lay_out(room: Room, most: int, landmarks: int) -> Panels:
     return Panels(
         tally=take_integers(room, (LANES,)),
         outlines=take(room, (most, OUTLINE)),
-        summaries=take(room, (most, 4)),
+        summaries=take(room, (most, 5)),
         nodes=take(room, (most, NODES)),
         logs=take(room, (most, NODES)),
         masses=take(room, (most, NODES)),
@@ -227,16 +227,30 @@ def to_masses(logs: Floats, masses: Floats) -> float:
 
 
 @inline
-def measure(masses: Floats, first: int) -> tuple[float, float]:
-    """The sum of a panel's masses, and its roughness."""
-    plain = even = odd = splat(0.0)
+def _coefficient(masses: Floats, first: int, probe: int) -> float:
+    sums = splat(0.0)
     for j in range(0, NODES, LANES):
-        mass = load(masses, first + j)
-        plain += mass
-        even += mass * load(_PROBES, j)
-        odd += mass * load(_PROBES, NODES + j)
-    total = simd.total(plain)
-    return total, (abs(simd.total(even)) + abs(simd.total(odd))) / total if total > 0 else 0.0
+        sums += load(masses, first + j) * load(_PROBES, probe * NODES + j)
+    return abs(simd.total(sums))
+
+
+@inline
+def measure(masses: Floats, first: int) -> tuple[float, float, float]:
+    """The sum of a panel's masses, its roughness, and the rule's error.
+
+    Coefficients that do not decay are a faint trace of something that falls between the nodes. The
+    error is then near their own size, and the roughness counts up to a hundredfold.
+    """
+    sums, last, earlier = splat(0.0), 0.0, 0.0
+    for j in range(0, NODES, LANES):
+        sums += load(masses, first + j)
+    for probe in range(2):
+        last += _coefficient(masses, first, probe)
+        earlier += _coefficient(masses, first, probe + 2)
+    if not last > 0:
+        return simd.total(sums), 0.0, 0.0
+    total, decay = simd.total(sums), min(last / earlier, 1.0) ** 2
+    return total, last / total * min(1 + 300 * decay, 100.0), 0.1 * last * decay * decay
 
 
 @inline
@@ -256,11 +270,13 @@ def weigh(panels: Panels, p: int) -> None:
     top = to_masses(panels.logs[p], masses)
     for j in range(0, NODES, LANES):
         store(masses, j, length * load(masses, j))
-    mass, roughness = measure(masses, 0)
+    mass, roughness, error = measure(masses, 0)
     summary[TOP], summary[LOG_MASS] = top, top + math.log(mass)
     summary[_LOG_CEILING] = summary[LOG_MASS] + (_ceiling(panels.logs[p], top) - top)
-    # The rounding error of a large logarithm is no reason to look closer.
-    summary[ROUGHNESS] = roughness if roughness > 1e-14 * abs(top) else 0.0
+    # Rounding, of a large logarithm or of the nodes, is no reason to look closer.
+    noise = 1e-12 * abs(top) + min(1e-13 * abs(panels.outlines[p, LOW]) / length, 1e-3)
+    summary[ROUGHNESS] = roughness if roughness > noise else 0.0
+    summary[_ERROR] = error / mass if mass > 0 else 0.0
 
 
 @inline
@@ -325,7 +341,7 @@ def normalise(panels: Panels, accuracy: Accuracy) -> tuple[float, float]:
         summary = panels.summaries[p]
         mass = math.exp(summary[LOG_MASS] - best)
         total += mass
-        error += mass * summary[ROUGHNESS] if summary[ROUGHNESS] > accuracy.roughness else 0.0
+        error += mass * summary[_ERROR] if summary[ROUGHNESS] > accuracy.roughness else 0.0
     for p in range(count(panels)):
         factor = math.exp(panels.summaries[p, TOP] - best) / total
         for j in range(p * NODES, (p + 1) * NODES, LANES):

@@ -1,7 +1,7 @@
 """The mixture filter on one model: its likelihood, and its passes over the data."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,22 +10,22 @@ from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.compiler.program import Function, Program
 from pymc_nlfilter.filters.densities import Describer
 from pymc_nlfilter.filters.engine import (
+    Clouds,
     Engine,
     FilterPass,
     SmoothPass,
-    first_failure,
     require_success,
 )
 from pymc_nlfilter.filters.mixture import rules
 from pymc_nlfilter.filters.mixture.fused import fused_likelihood
-from pymc_nlfilter.filters.mixture.kernels import hermite, layout, recursion, smoother
+from pymc_nlfilter.filters.mixture.kernels import hermite, layout, recursion, results, smoother
 from pymc_nlfilter.filters.mixture.kernels.layout import FILTERED, PREDICTED, Rules, Sizes
 from pymc_nlfilter.filters.mixture.kernels.line import LineSizes
 from pymc_nlfilter.filters.mixture.kernels.weights import POSTERIOR, PRIOR
 from pymc_nlfilter.filters.mixture.placement import place
 from pymc_nlfilter.filters.results import MomentMixer
 from pymc_nlfilter.native.simd import padded
-from pymc_nlfilter.native.workspace import measuring, used, within
+from pymc_nlfilter.native.workspace import measuring, used
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing import matrices
 from pymc_nlfilter.tracing.calculus import degree, jacobian
@@ -35,7 +35,9 @@ _POINTS_PER_BLOCK = 2**20
 # Fewer nodes along a signal could not tell whether they resolve the density.
 _LEAST_SIGNAL_NODES = 16
 # Data that narrow a state to this fraction have tails that the usual nodes cannot integrate.
-_SHARP = 0.5
+_SHARP = 0.6
+# For each state, in the clouds of such data.
+_CLOUD_NODES = {2: 50, 3: 16, 4: 8}
 # Seconds: for an operation at one node, and for a period's own work, fused and not.
 _OPERATION, _FUSED_PERIOD, _PERIOD = 1e-10, 3e-8, 3e-7
 
@@ -75,34 +77,33 @@ def _moments(gaussians: Floats) -> tuple[Floats, Floats]:
     return gaussians[..., -1, :].copy(), np.einsum("...ik,...jk->...ij", factors, factors)
 
 
-def _mixed(gaussians: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The moments of each period's mixture."""
-    means, covs = _moments(gaussians)
-    mean = np.einsum("tc,tci->ti", weights, means)
-    gaps = means - mean[:, None]
-    return mean, np.einsum("tc,tcij->tij", weights, covs + gaps[..., None] * gaps[..., None, :])
-
-
-def _cloud(gaussians: Floats, weights: Floats, rule: Floats) -> tuple[Any, Floats, Floats]:
-    """Each period's mixture as weighted points, for a `Describer`."""
-    live = weights != 0
-    chosen = gaussians[live]
-    points = chosen[:, -1, :, None] + chosen[:, :-1] @ rule[1:]
-    cloud = np.ascontiguousarray(points.transpose(1, 0, 2)).reshape(points.shape[1], -1)
-    ends = np.r_[0, np.cumsum(live.sum(axis=1))] * rule.shape[1]
-    return ends, cloud, np.outer(weights[live], rule[0]).ravel()
-
-
-def _facing_the_news(predicted: Floats, filtered: Floats, weights: Floats) -> tuple[Any, Floats]:
-    """The periods whose data narrow the state much, and their predicted Gaussians, with factors
-    that are turned so that the first coordinate is the one that narrows most."""
-    before, after = (np.diagonal(gaussian, axis1=2, axis2=3) for gaussian in (predicted, filtered))
-    sharp = ((after < _SHARP * before).any(axis=2) & (weights > 0)).any(axis=1)
-    turned = predicted[sharp]
-    factors = turned[:, :, :-1]
-    whitener, lost = np.linalg.pinv(factors), _moments(turned)[1] - _moments(filtered[sharp])[1]
+def _facing_the_news(gaussians: Floats) -> Floats:
+    """The predicted Gaussians, with factors that are turned so that the first coordinate is the
+    one that the data narrow most."""
+    turned, covs = gaussians[:, :, PREDICTED].copy(), _moments(gaussians)[1]
+    factors, lost = turned[:, :, :-1], covs[:, :, PREDICTED] - covs[:, :, FILTERED]
+    whitener = np.linalg.pinv(factors)
     factors[:] = factors @ np.linalg.eigh(whitener @ lost @ whitener.mT)[1][..., ::-1]
-    return sharp, turned
+    return turned
+
+
+class _Run(NamedTuple):
+    """Gaussians and weights are by period and component, which merge after `unmerged` periods."""
+
+    terms: Floats
+    gaussians: Floats
+    weights: Floats
+    unmerged: int
+
+    @property
+    def predicted(self) -> tuple[Floats, Floats]:
+        return self.gaussians[:, :, PREDICTED].copy(), self.weights[..., PRIOR].copy()
+
+    @property
+    def last(self) -> Floats:
+        count = self.weights.shape[1] if self.unmerged >= len(self.terms) else 1
+        gaussians = self.gaussians[-1, :count, FILTERED].reshape(count, -1)
+        return np.concatenate([self.weights[-1, :count, POSTERIOR, None], gaussians], 1).ravel()
 
 
 class MixtureEngine(Engine):
@@ -163,35 +164,57 @@ class MixtureEngine(Engine):
         return periods * (_PERIOD + _OPERATION * (predicting + updating))
 
     @functools.cached_property
-    def _describe(self) -> Describer:
+    def _describer(self) -> Describer:
         return Describer(self.model)
 
-    def _run(self, parameters: Floats, rows: Floats) -> tuple[Floats, Floats, Floats, int]:
-        """The terms; Gaussians and weights by period and component; and when these merge."""
-        count, periods = self._sizes.components, np.arange(len(rows))[:, None]
-        terms, workspace = recursion.forward(*self._general.problem(parameters, rows))
-        records = layout.lay_out_records.py_func(within(workspace), self._sizes, len(rows))
-        unmerged = int(records.unmerged[0])
-        places = periods + (count - 1) * np.minimum(periods, unmerged)
-        places = places + np.arange(count) * (periods < unmerged)
-        gaussians, weights = records.gaussians[places, :2], records.numbers[places, :2]
-        weights[unmerged:, 1:] = 0
-        if (failure := first_failure(terms)) is not None:
-            gaussians[failure:] = weights[failure:] = np.nan
-        return terms, gaussians, weights, unmerged
+    def _run(self, parameters: Floats, rows: Floats, last: Floats | None = None) -> _Run:
+        functions, sizes, settings, theta, rows = self._general.problem(parameters, rows)
+        own, first = self._sizes, int(last is not None)
+        if last is not None:
+            # The last Gaussians are the first of a sample that starts with a period without data.
+            weights, gaussians = self._unpack(last)
+            own, spare = own._replace(components=len(weights)), own.components
+            sizes = np.concatenate([own, sizes[len(own) :]])
+            settings = np.concatenate([settings[:-spare], weights])
+            theta[: gaussians.size] = gaussians.ravel()
+            rows = np.concatenate([np.zeros((1, rows.shape[1])), rows])
+        terms, workspace = recursion.forward(functions, sizes, settings, theta, rows)
+        gaussians, weights, unmerged = results.by_period(sizes, workspace, terms)
+        return _Run(terms[first:], gaussians[first:], weights[first:], unmerged - first)
+
+    def _unpack(self, last: Floats) -> tuple[Floats, Floats]:
+        """A `FilterPass.last` has a row for each component: its weight, then its Gaussian."""
+        n = self._sizes.states
+        components = last.reshape(-1, 1 + (n + 1) * n)
+        return components[:, 0], components[:, 1:].reshape(-1, n + 1, n)
 
     def filter(self, parameters: Floats, rows: Floats) -> FilterPass:
-        terms, gaussians, weights, _ = self._run(parameters, rows)
-        predicted, prior = gaussians[:, :, PREDICTED], weights[..., PRIOR]
+        return self._describe(parameters, rows, self._run(parameters, rows))
+
+    def resume(self, parameters: Floats, rows: Floats, last: Floats) -> FilterPass:
+        return self._describe(parameters, rows, self._run(parameters, rows, last))
+
+    def _describe(self, parameters: Floats, rows: Floats, run: _Run) -> FilterPass:
+        predicted, prior = run.predicted
         mean, cov, tails = self._observe(parameters, rows, predicted, prior, self._rule)
-        if self._is_adaptive and tails is not None:
+        *moments, narrowing = results.mix(run.gaussians, run.weights)
+        if self._is_adaptive and tails is not None and (sharp := narrowing < _SHARP).any():
             # The tails of a precise measurement are steps, which need a finer rule across them.
-            sharp, turned = _facing_the_news(predicted, gaussians[:, :, FILTERED], prior)
-            if sharp.any():
-                fine = rules.fine_rule(len(self.model.states))
-                tails[sharp] = self._observe(parameters, rows[sharp], turned, prior[sharp], fine)[2]
-        filtered = _mixed(gaussians[:, :, FILTERED], weights[..., POSTERIOR])
-        return FilterPass(terms, *filtered, *_mixed(predicted, prior), mean, cov, tails)
+            turned, fine = (
+                _facing_the_news(run.gaussians[sharp]),
+                rules.fine_rule(self._sizes.states),
+            )
+            tails[sharp] = self._observe(parameters, rows[sharp], turned, prior[sharp], fine)[2]
+        return FilterPass(run.terms, *moments, mean, cov, tails, last=run.last)
+
+    def clouds(self, parameters: Floats, rows: Floats, last: Floats | None) -> Clouds:
+        run, n = self._run(parameters, rows, last), self._sizes.states
+        (predicted, prior), rule = run.predicted, self._rule
+        # What is typical of the measurement decides, so that no one period's data do.
+        narrowing = results.mix(run.gaussians, run.weights)[-1]
+        if self._is_adaptive and np.quantile(narrowing, 0.25) < _SHARP:
+            rule = rules.fine_rule(1) if n == 1 else rules.product_rule(_CLOUD_NODES[n], n)
+        return Clouds(self.model, *results.cloud(predicted, prior, rule))
 
     def _observe(
         self, parameters: Floats, rows: Floats, gaussians: Floats, weights: Floats, rule: Floats
@@ -200,8 +223,10 @@ class MixtureEngine(Engine):
         length, parts = max(1, _POINTS_PER_BLOCK // (rule.shape[1] * weights.shape[1])), []
         for start in range(0, len(rows), length):
             block = slice(start, start + length)
-            cloud = _cloud(gaussians[block], weights[block], rule)
-            parts.append(self._describe(parameters, rows[block], *cloud))
+            cloud = results.cloud(gaussians[block], weights[block], rule)
+            parts.append(self._describer(parameters, rows[block], *cloud))
+        if len(parts) == 1:
+            return parts[0]
         return [None if part[0] is None else np.concatenate(part) for part in zip(*parts)]
 
     def smooth(
@@ -225,9 +250,14 @@ class MixtureEngine(Engine):
     def last_states(
         self, parameters: Floats, rows: Floats, draws: int, rng: np.random.Generator
     ) -> Floats:
-        terms, gaussians, weights, _ = self._run(parameters, rows)
-        require_success(terms)
-        final = weights[-1, :, POSTERIOR]
-        chosen = gaussians[-1, rng.choice(len(final), draws, p=final), FILTERED]
+        run = self._run(parameters, rows)
+        require_success(run.terms)
+        return self.states_of(parameters, run.last, draws, rng)
+
+    def states_of(
+        self, parameters: Floats, last: Floats, draws: int, rng: np.random.Generator
+    ) -> Floats:
+        weights, gaussians = self._unpack(last)
+        chosen = gaussians[rng.choice(len(weights), draws, p=weights)]
         noise = rng.standard_normal(chosen[:, -1].shape)
         return chosen[:, -1] + np.einsum("dij,dj->di", chosen[:, :-1], noise)

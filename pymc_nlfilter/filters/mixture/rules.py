@@ -1,5 +1,7 @@
 """The mixture filter's nodes and weights, and the split of its start."""
 
+import functools
+
 import numpy as np
 
 from pymc_nlfilter.array_types import Floats
@@ -24,6 +26,7 @@ def product_rule(nodes: int, dimensions: int) -> Floats:
     return np.hstack([rule, spare])
 
 
+@functools.cache
 def fine_rule(dimensions: int) -> Floats:
     """An even grid in the first coordinate, and three nodes in each other one."""
     z, others = np.linspace(-9, 9, _FINE_NODES), _product(3, dimensions - 1)

@@ -1,61 +1,36 @@
 """`Quadrature`: the exact filter for one state."""
 
-import functools
 import math
-from dataclasses import KW_ONLY, dataclass, replace
-from typing import Literal
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal
 
 import numpy as np
 import scipy.special
 
 from pymc_nlfilter.array_types import Floats
-from pymc_nlfilter.compiler.compiled import CompiledFunction
-from pymc_nlfilter.compiler.program import ArrayFunction, Function, Program, worth_tabulating
-from pymc_nlfilter.errors import require_count, warn
+from pymc_nlfilter.errors import require_count
 from pymc_nlfilter.filters.base import Filter
-from pymc_nlfilter.filters.densities import density_refusal, describing_function
-from pymc_nlfilter.filters.engine import (
-    Engine,
-    FilterPass,
-    SmoothPass,
-    first_failure,
-    require_success,
-)
-from pymc_nlfilter.filters.quadrature.kernels import recursion, results
-from pymc_nlfilter.filters.quadrature.kernels.steps import MOST_TABULATED, Problem
-from pymc_nlfilter.native.simd import padded
-from pymc_nlfilter.native.vector_math import LANES
+from pymc_nlfilter.filters.densities import density_refusal
+from pymc_nlfilter.filters.engine import Engine
+from pymc_nlfilter.filters.quadrature.engine import QuadratureEngine, say_if_inexact
+from pymc_nlfilter.filters.quadrature.functions import active_shocks
+from pymc_nlfilter.statespace.data.observations import Data
+from pymc_nlfilter.statespace.model import Model
+from pymc_nlfilter.statespace.parameters import missing_values, parameter_values
 from pymc_nlfilter.statespace.traced import TracedModel
-from pymc_nlfilter.tracing.calculus import jacobian
-from pymc_nlfilter.tracing.expression import (
-    POINT,
-    ZERO,
-    Expr,
-    ancestry,
-    apply,
-    depends_on,
-    flatten,
-    log,
-    select,
-    sqrt,
-    substitute,
-    symbols,
-    total,
-)
+from pymc_nlfilter.tracing.expression import ZERO
 
 _PAPER_NODES, _MOST_FIXED_NODES = 100, 2000
-_KINKS = frozenset({"abs", "max", "min", "sign", "floor", "ceil", "trunc", "round"})
-_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
 @dataclass(frozen=True)
 class Quadrature(Filter):
     """Numerical integration over one state: the exact filter, against which to check others.
 
-    By default it chooses an even grid for each period and checks the choice against the smoothed
-    states, so that the log-likelihood is within 1e-6. Parameters that would need a grid beyond its
-    limits get -inf. Both densities must be smooth. The transition is Gaussian given the last
-    state, or else it is monotonic in a single shock.
+    By default it chooses a grid for each period and checks the choice against the smoothed states,
+    so that the log-likelihood is within 1e-6, also across jumps, kinks and narrow peaks. Where it
+    measures a larger error it warns, and parameters that would need a grid beyond its limits get
+    -inf. The transition is Gaussian given the last state, or else monotonic in a single shock.
 
     Args:
         rule: "even", the default, or the "legendre" or "hermite" rule of Kawakatsu (2005).
@@ -94,7 +69,7 @@ class Quadrature(Filter):
     def _refusal(self, model: TracedModel) -> str | None:
         if len(model.states) != 1:
             return f"it takes one state, and the model has {len(model.states)}"
-        shocks = _active_shocks(model)
+        shocks = active_shocks(model)
         if not shocks:
             return "the transition has no noise, and so no density"
         if model.gaussian_transition is None and len(shocks) > 1:
@@ -106,17 +81,19 @@ class Quadrature(Filter):
     def _is_exact(self, model: TracedModel) -> bool:
         return not self._is_fixed
 
-    def _advise(self, model: TracedModel) -> None:
-        nodes = ancestry([model.observation.log_density, model.transition])
-        if kinks := {node.op for node in nodes if node.op in _KINKS and node.depends >= POINT}:
-            warn(
-                f"The model applies {', '.join(sorted(kinks))} to the state. Where that puts a "
-                "kink or a jump in a density, Quadrature is slow and not exact to 1e-6. Check it "
-                "against Particle."
-            )
+    def _bind(
+        self, ssm: Model, y: Any, inputs: Any, *, for_results: bool = False
+    ) -> tuple[TracedModel, Data, Engine]:
+        """A graph cannot warn, so a likelihood whose parameters are numbers is tried here."""
+        model, data, engine = super()._bind(ssm, y, inputs, for_results=for_results)
+        is_numeric = not (model.row.varies or missing_values(model.leaves, []))
+        if is_numeric and not (for_results or self._is_fixed):
+            (parameters,) = parameter_values(model.leaves, None)
+            say_if_inexact(engine.shortfall(parameters, data.rows))
+        return model, data, engine
 
     def _build(self, model: TracedModel) -> Engine:
-        return _QuadratureEngine(model, self._fixed_rule() if self._is_fixed else None)
+        return QuadratureEngine(model, self._fixed_rule() if self._is_fixed else None)
 
     def _fixed_rule(self) -> tuple[Floats, Floats]:
         """Nodes and weights for an integral over the standardised state."""
@@ -130,121 +107,3 @@ class Quadrature(Filter):
         else:
             nodes, weights = np.linspace(-1, 1, count), np.full(count, 2 / (count - 1))
         return self.width * nodes, self.width * weights
-
-
-def _active_shocks(model: TracedModel) -> list[Expr]:
-    return [shock for shock in model.w if depends_on(model.transition, shock)]
-
-
-def _at(expression: Expr, variable: Expr, value: Expr | float) -> Expr:
-    return substitute([expression], {variable: value})[0]
-
-
-def _gaussian_functions(x: Expr, transition: Expr, shocks: list[Expr]) -> list[Function]:
-    """`MOMENTS` and `LOG_KERNEL` of `filters.quadrature.kernels.steps`."""
-    mean = substitute([transition], dict.fromkeys(shocks, 0))[0]
-    loadings = jacobian([transition], shocks)[0]
-    sd = abs(loadings[0]) if len(shocks) == 1 else sqrt(total(loadings * loadings))
-    target = symbols("target", 1)[0]
-    z = (target - mean) / sd
-    return [
-        Function(x, [mean, sd]),
-        Function([x, target], -0.5 * z * z - log(sd) - _LOG_ROOT_TWO_PI),
-    ]
-
-
-def _monotonic_functions(x: Expr, transition: Expr, w: Expr) -> list[Function]:
-    """The same for a shock that enters nonlinearly, then `NEWTON` and `REACH`."""
-    target, radius = symbols("target", 2)
-    slope = jacobian([transition], [w])[0, 0]
-    step = (target - transition) / slope
-    # At the root, one more step changes nothing but carries the implicit derivatives.
-    root = w + step
-    log_kernel = -0.5 * root * root - log(abs(_at(slope, w, root))) - _LOG_ROOT_TWO_PI
-    slopes = [_at(slope, w, value) * apply("sign", _at(slope, w, 0)) for value in range(-4, 5)]
-    least = functools.reduce(functools.partial(apply, "min"), slopes)
-    ends = _at(transition, w, -radius), _at(transition, w, radius)
-    return [
-        Function(x, [_at(transition, w, 0), select(least > 0, least, math.nan)], True, False),
-        Function([x, target, w], log_kernel),
-        Function([x, target, w], step, differentiable=False),
-        Function([x, radius], [apply("min", *ends), apply("max", *ends)], differentiable=False),
-    ]
-
-
-class _QuadratureEngine(Engine):
-    """With a fixed rule the kernels see the standardised state, so that the nodes are constants."""
-
-    def __init__(self, model: TracedModel, rule: tuple[Floats, Floats] | None) -> None:
-        self.model, x, shocks = model, model.x[0], _active_shocks(model)
-        variance = model.initial_cov[0, 0]
-        start = [model.initial_mean[0], select(apply("eq", variance, 0), 0, sqrt(variance))]
-        shift, scale = start if rule else (0.0, 1.0)
-        self._units = ArrayFunction(model.parameters, [shift, scale])
-        self._state = {x: shift + scale * x}
-        transition = (substitute(model.transition, self._state)[0] - shift) / scale
-        is_nonlinear = model.gaussian_transition is None
-        if is_nonlinear:
-            functions = _monotonic_functions(x, transition, shocks[0])
-        else:
-            functions = _gaussian_functions(x, transition, shocks)
-        density = substitute([model.observation.log_density], self._state)
-        count, is_dense = len(rule[0]) if rule else 0, bool(rule) or is_nonlinear
-        slow = [] if is_dense else worth_tabulating([density, functions[0].outputs])
-        given = slow[:MOST_TABULATED]
-        table, moments = Function(x, given, differentiable=False), functions[0]
-        functions[:1] = table, Function(x, density, given=given), replace(moments, given=given)
-        density_varies = depends_on(density, model.parameters)
-        self.likelihood = CompiledFunction(
-            recursion.forward,
-            recursion.adjoint,
-            Program(model.parameters, [0, 1] if rule else start, functions),
-            sizes=[len(model.observed), count, is_nonlinear, density_varies, len(given)],
-            settings=np.pad(rule, [(0, 0), (0, padded(count) - count)], "edge").ravel()
-            if rule
-            else (),
-        )
-
-    @functools.cached_property
-    def _describing(self) -> Program:
-        outputs = substitute(flatten(describing_function(self.model).outputs), self._state)
-        function = Function(self.model.x, outputs, differentiable=False)
-        return Program(self.model.parameters, [], [function])
-
-    def _run(self, parameters: Floats, rows: Floats) -> tuple[Floats, Floats, Problem, Floats]:
-        """The terms, the workspace, the kernels' arguments, and the state's shift and scale."""
-        problem = Problem(*self.likelihood.problem(parameters, rows))
-        # The forward kernel checks its grids by the backward sweep, so it needs the adjoints.
-        problem = problem._replace(functions=self.likelihood.program.addresses(adjoints=True))
-        terms, workspace = recursion.forward(*problem)
-        return terms, workspace, problem, self._units(parameters[:, None])[:, 0]
-
-    def filter(self, parameters: Floats, rows: Floats) -> FilterPass:
-        terms, workspace, problem, (shift, scale) = self._run(parameters, rows)
-        failure = first_failure(terms)
-        describing = self._describing.addresses()[0, 0], self._describing.theta(parameters)
-        states, mean, cov, tails = results.describe(
-            problem, workspace, len(rows) if failure is None else failure, *describing
-        )
-        means, covs = shift + scale * states[:, ::2, None], scale**2 * states[:, 1::2, None, None]
-        tails = None if self.model.observation.tails is None else tails
-        return FilterPass(terms, means[:, 0], covs[:, 0], means[:, 1], covs[:, 1], mean, cov, tails)
-
-    def smooth(
-        self, parameters: Floats, rows: Floats, draws: int, rng: np.random.Generator
-    ) -> SmoothPass:
-        terms, workspace, problem, (shift, scale) = self._run(parameters, rows)
-        require_success(terms)
-        moments, unused = np.empty((len(rows), 2)), np.zeros((len(problem.theta), LANES))
-        recursion.backward(problem, workspace, np.empty(0), unused, math.inf, moments)
-        paths = results.draw_paths(problem, workspace, rng.random((draws, len(rows), 2)))
-        mean, cov = shift + scale * moments[:, :1], scale**2 * moments[:, 1:, None]
-        return SmoothPass(mean, cov, shift + scale * paths[..., None])
-
-    def last_states(
-        self, parameters: Floats, rows: Floats, draws: int, rng: np.random.Generator
-    ) -> Floats:
-        terms, workspace, problem, (shift, scale) = self._run(parameters, rows)
-        require_success(terms)
-        uniforms = rng.random((draws, 1, 2))
-        return shift + scale * results.draw_paths(problem, workspace, uniforms)

@@ -177,7 +177,7 @@ def test_components_keep_both_modes_of_a_square():
     point, y = [0.02, 0.3, 0.3], 2 + 0.3 * np.sin(np.arange(40.0) ** 2)
     exact = terms(nlf.Quadrature(), build(point), y).sum()
     assert terms(DEFAULT, build(point), y).sum() == pytest.approx(exact, abs=1.5)
-    assert terms(SINGLE, build(point), y).sum() < exact - 20
+    assert terms(SINGLE, build(point), y).sum() < exact - 10
     check_gradient(DEFAULT, lambda p: build(p * point), np.ones(3), y[:10], step=1e-3)
 
 

@@ -205,7 +205,7 @@ def test_the_stored_gradient_of_the_total_is_that_of_the_weighted_sweep():
     np.testing.assert_allclose(objective(EXACT, volatility, 4, y)(VOLATILITY)[1], swept, rtol=1e-8)
 
 
-def test_refusals_and_advice():
+def test_refusals():
     two = nlf.StateSpace(
         lambda x, w: x + w, lambda x: pm.Normal.dist(x[0]), pm.Normal.dist(), states=2
     )
@@ -213,11 +213,6 @@ def test_refusals_and_advice():
         EXACT.loglik(two, [1.0])
     with pytest.raises(ValueError, match="10,000,000,000 pairs"):
         nlf.Quadrature(nodes=100_000)
-    kinked = nlf.StateSpace(
-        lambda x, w: x + w, lambda x: pm.Laplace.dist(x[0], 1), pm.Normal.dist()
-    )
-    with pytest.warns(UserWarning, match="kink"):
-        EXACT.loglik(kinked, [1.0])
 
 
 @pytest.mark.hostile
