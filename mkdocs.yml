@@ -1,21 +1,27 @@
 site_name: pymc_nlfilter
 theme: readthedocs
 nav:
-  - Choosing a filter: index.md
-  - Writing a model: models.md
-  - Conditionally linear models: conditionally-linear.md
-  - Data and results: data.md
-  - Panels: panels.md
-  - DSGE:
-      - DSGE models: dsge.md
+  - Start:
+      - Tutorial: tutorial.md
+      - Choosing a filter: index.md
+      - From Dynare or stochvol: coming-from.md
+  - Guides:
+      - Volatility and risk: risk.md
+      - Counts: counts.md
+      - Panels: panels.md
       - Estimating a .mod file: estimation.md
+      - Trend inflation: conditionally-linear.md
+  - Models and data:
+      - Writing a model: models.md
+      - Data and results: data.md
+      - DSGE models: dsge.md
       - The .mod reader: mod-files.md
-      - Examples: dsge-examples.md
-  - Sampling: sampling.md
-  - Fits and comparisons: inference.md
-  - Checking an approximation: checking.md
-  - Tables and figures: analysis.md
-  - Risk and backtests: risk.md
+      - DSGE examples: dsge-examples.md
+  - Inference:
+      - Sampling: sampling.md
+      - Fits and comparisons: inference.md
+      - Checking an approximation: checking.md
+      - Tables and figures: analysis.md
   - Methods:
       - Quadrature: methods/quadrature.md
       - Mixture of Gaussians: methods/mixture.md
@@ -28,9 +34,13 @@ nav:
       - NAIS: methods/nais.md
       - Particle filter: methods/particle.md
       - Perturbation: methods/perturbation.md
-  - Performance: performance.md
-  - API reference: api.md
-  - Architecture: architecture.md
+  - Reference:
+      - Replications: replications.md
+      - Performance: performance.md
+      - API: api.md
+      - Glossary: glossary.md
+      - Literature: references.md
+      - Architecture: architecture.md
 markdown_extensions:
   - tables
   - pymdownx.superfences
