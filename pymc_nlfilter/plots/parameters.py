@@ -7,9 +7,9 @@ import pymc as pm
 
 from pymc_nlfilter.analysis.draws import read_draws
 from pymc_nlfilter.analysis.identification import Identification
-from pymc_nlfilter.analysis.priors import Prior, priors_of
+from pymc_nlfilter.analysis.priors import MarginalPrior, priors_of
 from pymc_nlfilter.array_types import Floats
-from pymc_nlfilter.inference.overlay import select_labels, smoothed_density
+from pymc_nlfilter.inference.overlay import smoothed_density
 from pymc_nlfilter.inference.space import Space
 from pymc_nlfilter.plots.drawing import legend_below, make_panels, wrapped_panels
 
@@ -24,7 +24,8 @@ def prior_posterior(
 
     Args:
         idata: The result of `nlf.sample` or `pm.sample`.
-        var_names: The variables or elements to show. By default all that are free.
+        var_names: The variables or elements to show, as for `nlf.prior_posterior`. None by
+            default.
         model: The PyMC model. By default the enclosing one.
         axes: Matplotlib axes to draw on, one for each element. By default a new figure.
 
@@ -36,10 +37,9 @@ def prior_posterior(
         'mu'
     """
     space = Space(model := pm.modelcontext(model))
-    draws, priors = read_draws(idata, space), priors_of(model, space)
-    shown = select_labels(space.labels[: len(priors)], var_names)
-    figure, panels = wrapped_panels([space.labels[i] for i in shown], (2.4, 1.7), axes)
-    for ax, i in zip(panels, shown):
+    draws, priors = read_draws(idata, space), priors_of(model, space, var_names)
+    figure, panels = wrapped_panels([space.labels[i] for i in priors], (2.4, 1.7), axes)
+    for ax, i in zip(panels, priors):
         grid, density = smoothed_density(draws[..., i].ravel())
         area = ax.fill_between(
             grid, density, color="C0", alpha=0.45, linewidth=0, label="posterior"
@@ -52,7 +52,7 @@ def prior_posterior(
     return figure
 
 
-def _curve(prior: Prior, posterior: Floats) -> tuple[Floats, Floats]:
+def _curve(prior: MarginalPrior, posterior: Floats) -> tuple[Floats, Floats]:
     """The prior's density where the posterior is, and as far around it as it has mass."""
     if prior.law is None and prior.draws is None:
         return posterior[:0], posterior[:0]

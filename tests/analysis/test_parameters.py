@@ -144,3 +144,14 @@ def test_a_known_failure_of_a_dsge_model():
         }
         pm.Potential("y", KALMAN.loglik(nk.state_space(params=free), np.ones((40, 3))))
         assert nlf.identification(draws=50).unidentified == ("nu", "cy")
+
+
+def test_latent_paths_are_listed_only_on_request():
+    with pm.Model():
+        pm.Normal("path", 0, 3, shape=101), pm.Gamma("rate", mu=2, sigma=0.5)
+        idata = {"posterior": pm.sample_prior_predictive(20, random_seed=1)["prior"]}
+        usual = nlf.prior_posterior(idata)
+        asked = nlf.prior_posterior(idata, var_names=["path[100]", "rate"])
+    assert usual["prior_sd"].to_dict() == pytest.approx({"rate": 0.5})
+    assert asked["prior_sd"].to_dict() == pytest.approx({"path[100]": 3, "rate": 0.5})
+    assert asked.loc["rate", "mean"] == pytest.approx(float(idata["posterior"]["rate"].mean()))

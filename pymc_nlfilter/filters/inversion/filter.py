@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.sparse import csgraph, csr_matrix
 
-from pymc_nlfilter.errors import DataError
+from pymc_nlfilter.array_types import Floats
+from pymc_nlfilter.errors import ApproximationWarning, DataError, warn
 from pymc_nlfilter.filters.base import Filter
 from pymc_nlfilter.filters.engine import Engine
 from pymc_nlfilter.filters.inversion.engine import InversionEngine
@@ -62,6 +63,10 @@ class Inversion(Filter):
 
     def _is_exact(self, model: TracedModel) -> bool:
         return True
+
+    def _advise_at(self, model: TracedModel, data: Data, parameters: Floats) -> None:
+        if shortfall := self._engine(model).shortfall(parameters, data.rows):
+            warn(f"{self} is not exact at these parameters: {shortfall}.", ApproximationWarning)
 
     def _bind(
         self, ssm: Model, y: Any, inputs: Any, *, for_results: bool = False

@@ -1,5 +1,7 @@
 """`Inversion`, against closed forms."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -88,14 +90,14 @@ def test_a_root_is_found_although_the_slope_at_no_shock_is_zero():
 
 
 def test_a_second_likely_root_is_reported():
-    def shortfall(curvature):
-        ssm = single(lambda w: w + curvature * w * w)
-        _, data, engine = INVERSION._bind(ssm, [0.0, 2.0], None)
-        return engine.shortfall(np.empty(0), data.rows)
+    def run(curvature):
+        INVERSION.filter(single(lambda w: w + curvature * w * w), [0.0, 2.0])
 
-    assert shortfall(0.1) is None
+    with warnings.catch_warnings(action="error", category=nlf.ApproximationWarning):
+        run(0.1)
     # The roots are 1 and -2, and the slopes there are equally steep.
-    assert f"add about {np.log1p(np.exp(-1.5)):.2g} " in shortfall(1.0)
+    with pytest.warns(nlf.ApproximationWarning, match=f"add about {np.log1p(np.exp(-1.5)):.2g} "):
+        run(1.0)
 
 
 def test_a_shock_without_variance_does_not_count():
