@@ -49,7 +49,10 @@ class Design:
 
 
 def summarise(fits, truth):
-    """Bias and spread over the fits that converged, and coverage over those that have errors."""
+    """Bias and spread over the fits that converged, and coverage over those that have errors.
+
+    "rmse inside" leaves out the fits in which some parameter has no error, as on a bound.
+    """
     fits, truth = fits[fits["converged"]], pd.Series(truth)
     errors = fits[truth.index] - truth
     se = fits[truth.index + "_se"].set_axis(truth.index, axis=1)
@@ -61,6 +64,8 @@ def summarise(fits, truth):
         "median bias": errors.median(),
         "sd": errors.std(),
         "rmse": np.sqrt((errors**2).mean()),
+        "rmse se": (errors**2).sem() / (2 * np.sqrt((errors**2).mean())),
+        "rmse inside": np.sqrt((errors[se.notna().all(axis=1)] ** 2).mean()),
         "median se": se.median(),
         "95% coverage": (errors.abs() <= 1.96 * se).sum() / se.count(),
         "without se": se.isna().sum(),

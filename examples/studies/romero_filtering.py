@@ -3,7 +3,7 @@
 The model is in his form, with the states (s, eta) and an observation without noise. In some
 samples a filter runs away, which the paper does not mention. Mostly its likelihood is then -inf;
 sometimes it stays finite while s is far off. The table counts those samples, and gives the mean
-squared error of s in the others.
+squared error of s in the others, and in the samples that every filter survives.
 """
 
 import argparse
@@ -69,15 +69,20 @@ def filtered_by(filter, ssm, returns):
     return filtered
 
 
-def summarise(filtered, truth):
-    errors = filtered - truth
-    is_tracked = (abs(errors) < LOST).all(axis=1)
-    mse = (errors[is_tracked] ** 2).mean(axis=1)
+def tracks(filtered, truth):
+    return (abs(filtered - truth) < LOST).all(axis=1)
+
+
+def summarise(filtered, truth, is_common):
+    errors, is_tracked = filtered - truth, tracks(filtered, truth)
+    mse, common = ((errors[rows] ** 2).mean(axis=1) for rows in (is_tracked, is_common))
     return {
         "ran away, %": 100 * (1 - is_tracked.mean()),
         "to -inf, %": 100 * (~np.isfinite(errors)).any(axis=1).mean(),
         "mse": mse.mean(),
         "sd": mse.std(ddof=1),
+        "mse where all survive": common.mean(),
+        "its se": common.std(ddof=1) / np.sqrt(len(common)),
     }
 
 
@@ -99,10 +104,12 @@ def main():
     estimates = {name: filtered_by(filter, ssm, returns) for name, filter in filters.items()}
     estimates["closed form"] = closed_form(returns)
 
-    table = pd.DataFrame({name: summarise(s, truth) for name, s in estimates.items()}).T
+    is_common = np.all([tracks(s, truth) for s in estimates.values()], axis=0)
+    table = pd.DataFrame({name: summarise(s, truth, is_common) for name, s in estimates.items()}).T
     published = pd.DataFrame(PUBLISHED, index=["paper's mse", "paper's sd"]).T
     print(f"{samples} samples of {arguments.periods} periods; {arguments.moments} moments")
     print(table.join(published).to_string(float_format="{:.4g}".format))
+    print(f"Every filter survives {is_common.mean():.0%} of the samples.")
     print(f"Guessing s = 0 throughout has a mean squared error of {(truth**2).mean():.3f}.")
 
 
