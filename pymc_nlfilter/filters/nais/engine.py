@@ -86,17 +86,14 @@ class NaisEngine(Engine):
         settings = self._settings
         return periods * self._scheme.seconds_per_period(settings.iterations, settings.draws)
 
-    def checked_value(self, parameters: Floats, rows: Floats) -> tuple[Floats, str | None]:
-        """The terms, and a warning's text if their weights are poor. It never warns itself."""
+    def diagnose(self, parameters: Floats, rows: Floats) -> str | None:
+        """A warning's text if the likelihood's weights are poor. It never warns itself."""
         terms, workspace = self.likelihood.value(parameters, rows)
         if not np.isfinite(terms).all():
-            return terms, None
+            return None
         name, advice, draws = self._settings.name, self._settings.advice, self._settings.draws
         diagnostics = weight_diagnostics(importance.log_weights_in(workspace, draws))
-        return terms, complaint(name, draws, advice, diagnostics) if are_poor(diagnostics) else None
-
-    def diagnose(self, parameters: Floats, rows: Floats) -> str | None:
-        return self.checked_value(parameters, rows)[1]
+        return complaint(name, draws, advice, diagnostics) if are_poor(diagnostics) else None
 
     def _restarted(self) -> CompiledFunction:
         return self._likelihood_of(self._scheme_for(self._target.restarted))

@@ -6,6 +6,7 @@ moments that the filter predicted there. A new window takes over only if it agre
 about the periods that they share. Otherwise the old one grows.
 """
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -49,6 +50,11 @@ class _Ends(NamedTuple):
         return self.earlier if periods else self.last, self.weights
 
 
+def _weighted(earlier: Floats, last: Floats, log_weights: Floats) -> _Ends:
+    weights = np.exp(log_weights - (top := log_weights.max()))
+    return _Ends(earlier, last, log_weights, weights / weights.sum(), top + np.log(weights.mean()))
+
+
 class _Window:
     """The periods from `start` on. Its random numbers are its own."""
 
@@ -66,13 +72,9 @@ class _Window:
         sizes = np.array(self._sizes._replace(draws=multiple * self._sizes.draws))
         problem = self._functions, sizes, *self._numbers, rows
         log_weights, (earlier, last) = draw_ends(*problem, fitted_density(*problem))
-        if not LOWEST_TERM < (top := log_weights.max()) < math.inf:
+        if not LOWEST_TERM < log_weights.max() < math.inf:
             raise FilterFailure(t if seen else max(t - 1, 0))
-        weights = np.exp(log_weights - top)
-        mass = weights.sum()
-        return _Ends(
-            earlier, last, log_weights, weights / mass, top + math.log(mass / len(weights))
-        )
+        return _weighted(earlier, last, log_weights)
 
 
 class WindowedFilter:
@@ -133,22 +135,18 @@ class WindowedFilter:
 
     def filter(self) -> FilterPass:
         """One set of paths gives a period's filtered states and the next one's predicted states."""
-        recorder, last = (
-            PassRecorder(self._layout, self._parameters, self._rows),
-            len(self._rows) - 1,
-        )
-        try:
+        recorder = PassRecorder(self._layout, self._parameters, self._rows)
+        # After a failure the recorder's terms stay at -inf.
+        with contextlib.suppress(FilterFailure):
             for periods in self._stretches():
                 before = self._window.ends(periods.start, 0)
                 for t in periods:
-                    lag = int(t < last)
+                    lag = int(t + 1 < len(self._rows))
                     after = self._used(self._window.ends(t + lag, 0 if lag else self._k))
                     recorder.record(t, before.lag(0), after.lag(lag))
                     if self._layout.has_tails and not self._layout.n_linear:
                         self._mend_tails(recorder, t, before)
                     recorder.terms[t], before = after.log_mean - before.log_mean, after
-        except FilterFailure as failure:
-            recorder.terms[failure.period :] = -np.inf
         return recorder.result()
 
     def clouds(self) -> Clouds:
@@ -157,19 +155,14 @@ class WindowedFilter:
 
     def _mend_tails(self, recorder: PassRecorder, t: int, predicted: _Ends) -> None:
         """Fit again wherever the row's earlier series leave few of the predicted draws."""
-        ends, log_weights, is_refitted = predicted, predicted.log_weights, False
+        ends, is_refitted = predicted, False
         for series in range(1, self._k):
-            log_weights = np.fmax(
-                log_weights + recorder.log_density(t, series - 1, ends.last), -np.inf
-            )
-            weights = np.exp(log_weights - log_weights.max())
-            if not weights.sum() ** 2 >= weights @ weights * predicted.ess / 4:
+            log_weights = ends.log_weights + recorder.log_density(t, series - 1, ends.last)
+            ends = _weighted(ends.earlier, ends.last, np.fmax(log_weights, -np.inf))
+            if not ends.ess >= predicted.ess / 4:
                 ends, is_refitted = self._window.ends(t, series), True
-                log_weights = ends.log_weights
-                weights = np.exp(log_weights - log_weights.max())
             if is_refitted:
-                term = log_weights.max() + np.log(weights.mean()) - predicted.log_mean
-                recorder.replace_tails(t, series, (ends.last, weights / weights.sum()), term)
+                recorder.replace_tails(t, series, ends.lag(0), ends.log_mean - predicted.log_mean)
 
     def _final(self) -> _Ends:
         for _ in self._stretches():

@@ -33,7 +33,9 @@ _MOST_BYTES = 4e9
 # The smoother keeps every period's cloud if they fit in this; otherwise it runs the filter twice.
 _KEPT_BYTES = 2e8
 # With fewer effective particles than these, out of many more, results come with a warning.
-_FEW_WEIGHTS, _FEW_INDEPENDENT, _FEW_ANCESTORS = 3, 10, 25
+_FEW_WEIGHTS, _FEW_ANCESTORS = 3, 25
+# This one is a range. Whoever takes few particles expects noise, and is told only of the worst.
+_FEW_INDEPENDENT = 4, 10
 
 
 def size_refusal(particles: int, numbers: int) -> str | None:
@@ -93,10 +95,6 @@ class ParticleEngine(Engine):
         return self._compiled(self._programs)
 
     @functools.cached_property
-    def _watched(self) -> CompiledFunction:
-        return self._compiled(self._programs, watches=True)
-
-    @functools.cached_property
     def _plain(self) -> CompiledFunction:
         return self._compiled(self._for_results())
 
@@ -134,10 +132,11 @@ class ParticleEngine(Engine):
                 "results from there on are unreliable. Check the parameters and the data. Then try "
                 f"{self._settings.advice}{self._other_filter()}."
             )
-        if health.independent < min(_FEW_INDEPENDENT, self._count / 30):
+        few = int(min(np.clip(self._count / 400, *_FEW_INDEPENDENT), self._count / 30))
+        if health.independent < few:
             return (
                 "The particles have collapsed: in some period a state's estimate rests on fewer "
-                f"than {_FEW_INDEPENDENT} independent ones, so the results from there on are "
+                f"than {few} independent ones, so the results from there on are "
                 "unreliable. That befalls states that are fixed or move little, whose values "
                 f"resampling can only lose. Take many more particles{self._other_filter()}."
             )
@@ -147,13 +146,10 @@ class ParticleEngine(Engine):
         if complaint := self._complaint(run.health):
             warn(complaint, ApproximationWarning)
 
-    def checked_value(self, parameters: Floats, rows: Floats) -> tuple[Floats, str | None]:
-        """The terms, and a warning's text if the particles collapsed. It never warns itself."""
-        terms, workspace = self._watched.value(parameters, rows)
-        return terms, self._complaint(named(Health, workspace)) if len(workspace) > 1 else None
-
     def diagnose(self, parameters: Floats, rows: Floats) -> str | None:
-        return self.checked_value(parameters, rows)[1]
+        """A warning's text if the likelihood's particles collapse. It never warns itself."""
+        workspace = self._compiled(self._programs, watches=True).value(parameters, rows)[1]
+        return self._complaint(named(Health, workspace)) if len(workspace) > 1 else None
 
     def filter(self, parameters: Floats, rows: Floats) -> FilterPass:
         return self._filter(self._run(parameters, rows), parameters)

@@ -108,6 +108,10 @@ class Run:
             t, cloud, noise, drawn, origins, term - deferred, Health(ess, count), deferred
         )
 
+    def n_normals(self, t: int) -> int:
+        """They come first in the period's noise."""
+        return int(move_sizes.py_func(self._numbers, t).normals)
+
     def replay(self, t: int, particles: Floats, noise: Floats) -> tuple[Floats, Floats]:
         """Particles moved into period t by this noise, and the increments of their log weights."""
         swarm = Swarm(np.empty_like(particles), np.empty(noise.shape[1]), noise, self.start.origins)

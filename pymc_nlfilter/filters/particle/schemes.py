@@ -22,7 +22,7 @@ from pymc_nlfilter.tracing.expression import (
     symbols,
     total,
 )
-from pymc_nlfilter.tracing.matrices import cholesky, lower_of, matmul, zeros
+from pymc_nlfilter.tracing.matrices import lower_of, matmul, zeros
 
 # In a move that solves for its shocks, the log weight of the roots.
 ROOTS_LOG_WEIGHT = symbols("roots_log_weight", 1)
@@ -95,8 +95,9 @@ class Sampled(ParticleScheme):
 
     def first(self) -> Move:
         model, normals = self.model, symbols("normal", len(self.model.states))
-        factor = cholesky(model.initial_cov, singular=True)
-        return self._move(model.initial_mean + matmul(factor, normals), normals, None)
+        # Not by a Cholesky factor, which rounding leaves undefined for many a singular covariance.
+        mean = model.initial_mean + select(are_covariances(model.initial_cov), 0, math.nan)
+        return self._move(draw_normal(mean, model.initial_cov, normals), normals, None)
 
     def later(self) -> Move:
         model = self.model

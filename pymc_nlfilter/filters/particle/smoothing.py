@@ -5,6 +5,9 @@ is offered other particles. A transition density can judge those at once. Withou
 model, no other particle leads to the path's next state. The path then keeps its later *noise*
 instead of its later states, and is replayed from each candidate until the replays have merged: the
 product of the weights on the way is the candidate's chance (Lindsten and Schön, 2013).
+
+Where later data pin a slow state down, as at the start, few particles will do at all. There the
+paths' noise is *shaken* by Metropolis-Hastings steps, which find values that no particle had.
 """
 
 import math
@@ -26,6 +29,9 @@ _TRIES = 3
 _PARTICLES_PER_PATH, _LEAST_PATHS = 10, 1000
 # They are offered candidates when their particles are fewer than this share of their number.
 _VARIED_SHARE = 1 / 3
+# Periods that are left with this share of that are shaken, for as long as that helps: in so many
+# bouts of so many steps, of which this share should be accepted.
+_SHAKEN_SHARE, _MOST_BOUTS, _STEPS_PER_BOUT, _ACCEPTED = 0.4, 8, 12, 0.3
 # Replays have merged within this many of the filter's standard deviations, which is tested once in
 # so many periods. A candidate this far behind in log weight is out, and a replay ends by then.
 _MERGED, _TEST_EVERY, _HOPELESS, _LONGEST_REPLAY = 0.02, 4, 15.0, 400
@@ -90,14 +96,63 @@ def by_replay(run: Run, stride: int, draws: int, rng: np.random.Generator) -> Pa
         if later is not None and period.t <= due and _variety(picks) < wanted:
             held, picks = picks, _choose_again(run, period, picks, noise, rng)
             # Where hardly any path moves, as with a static state, replays are not worth their time.
-            pause = _TEST_EVERY if np.mean(picks != held) > 0.1 else 2 * pause
+            pause = _TEST_EVERY if np.mean(picks != held) > 0.02 else 2 * pause
             due = period.t - pause
         noise[period.t], variety[period.t] = period.noise.take(picks, axis=1), _variety(picks)
         later = period
-    states = np.zeros((run.sizes.width, count))
-    for t in range(len(run.rows)):
-        states = run.replay(t, states, noise.pop(t))[0]
+    variety |= _shake(run, noise, variety, _SHAKEN_SHARE * wanted, rng)
+    for t, states, _ in _replayed(run, noise):
         yield t, variety[t], states
+
+
+def _replayed(run: Run, noise: dict[int, Floats]) -> Iterator[tuple[int, Floats, Floats]]:
+    """For each period: t, the paths' states, and the increments of their log weights."""
+    states = np.zeros((run.sizes.width, noise[0].shape[1]))
+    for t in range(len(noise)):
+        states, increments = run.replay(t, states, noise[t])
+        yield t, states, increments
+
+
+def _shake(
+    run: Run,
+    noise: dict[int, Floats],
+    variety: dict[int, float],
+    wanted: float,
+    rng: np.random.Generator,
+) -> dict[int, float]:
+    """Move the normals of the periods with too little variety, all at once, by steps that leave
+    their own distribution as it is. Returns the variety that those periods then have."""
+    if (least := min(variety.values())) >= wanted:
+        return {}
+    before = {t: states for t, states, _ in _replayed(run, noise) if variety[t] < wanted}
+    logs, scale = np.sum([step[2] for step in _replayed(run, noise)], axis=0), 0.3
+    for _ in range(_MOST_BOUTS):
+        for _ in range(_STEPS_PER_BOUT):
+            trial = noise | {t: noise[t].copy() for t in before}
+            for t in before:
+                normals = trial[t][: run.n_normals(t)]
+                normals *= math.sqrt(1 - scale**2)
+                normals += scale * rng.standard_normal(normals.shape)
+            trial_logs = np.sum([step[2] for step in _replayed(run, trial)], axis=0)
+            is_accepted = trial_logs > logs - rng.exponential(size=len(logs))
+            logs = np.where(is_accepted, trial_logs, logs)
+            noise |= {t: np.where(is_accepted, trial[t], noise[t]) for t in before}
+            scale = min(scale * math.exp(2 * (is_accepted.mean() - _ACCEPTED)), 1)
+        after = ((t, states) for t, states, _ in _replayed(run, noise) if t in before)
+        gained = {t: _variety_after(before[t], states, variety[t]) for t, states in after}
+        earlier, least = least, min(gained.values())
+        if least >= wanted or least < 1.03 * earlier:
+            break
+    return gained
+
+
+def _variety_after(before: Floats, after: Floats, variety: float) -> float:
+    """What is left of the shared particles' error is their correlation with the paths, squared."""
+    variances = np.maximum(before.var(axis=1), after.var(axis=1))
+    varies = variances > (1e-9 * np.abs(before).max(axis=1)) ** 2
+    moved = ((after - before)[varies] ** 2).mean(axis=1) / (2 * variances[varies])
+    left = (1 - moved.min(initial=1.0)) ** 2
+    return 1 / (left / variety + (1 - left) / before.shape[1])
 
 
 def _choose_again(

@@ -124,14 +124,10 @@ def test_a_referee_learns_of_collapse_without_a_warning():
     model, data, _ = nlf.Kalman()._bind(ssm, y, read_inputs(inputs))
     exact = terms(nlf.Kalman(), ssm, y, inputs=inputs).sum()
     with warnings.catch_warnings(action="error"):
-        engine = nlf.Particle(1000)._engine(model)
-        values, complaint = engine.checked_value([], data.rows)
-        assert "collapsed" in complaint
-        np.testing.assert_array_equal(values, engine.likelihood.value([], data.rows)[0])
+        assert "collapsed" in nlf.Particle(1000)._engine(model).diagnose([], data.rows)
         engine = nlf.Particle(1000, proposal="nais")._engine(model)
-        values, complaint = engine.checked_value([], data.rows)
-        assert complaint is None
-        assert values.sum() == pytest.approx(exact, abs=0.05)
+        assert engine.diagnose([], data.rows) is None
+        assert engine.likelihood.value([], data.rows)[0].sum() == pytest.approx(exact, abs=0.05)
 
 
 @pytest.mark.hostile

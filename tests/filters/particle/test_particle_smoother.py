@@ -8,7 +8,7 @@ import pymc_nlfilter as nlf
 from pymc_nlfilter.filters.particle import engine
 from pymc_nlfilter.filters.particle.transition_density import transition_log_density
 from pymc_nlfilter.tracing.expression import substitute, symbols
-from tests.filters.particle.support import JointGaussian, assert_moments, nk_small
+from tests.filters.particle.support import JointGaussian, assert_moments, example, nk_small
 from tests.support import sp500
 
 VOLATILITY = nlf.models.stochastic_volatility(-0.2, 0.97, 0.2, -0.6)
@@ -91,6 +91,11 @@ def test_a_dsge_models_early_periods_are_kalmans(error):
     y = ssm.simulate(150, random_seed=0)["observed"].values[0].copy()
     y[5, 0] = np.nan
     ours, exact = (f.smooth(ssm, y, random_seed=0) for f in (nlf.Particle(4000), nlf.Kalman()))
+    assert_dsge_paths(ours, exact)
+
+
+def assert_dsge_paths(ours, exact):
+    """In the first periods, for the states that the data leave uncertain."""
     sd = np.sqrt(np.einsum("tii->ti", exact["state_cov"]).clip(0))[:30]
     is_uncertain = sd > 1e-3 * sd.max(axis=0) + 1e-6
     errors = (ours["state_mean"] - exact["state_mean"]).values[:30][is_uncertain] / sd[is_uncertain]
@@ -98,6 +103,14 @@ def test_a_dsge_models_early_periods_are_kalmans(error):
     assert np.abs(errors).max() < 0.3
     np.testing.assert_allclose(ratios, 1, atol=0.25)
     assert ours["ess"] > 100
+
+
+@pytest.mark.filterwarnings("error::pymc_nlfilter.ApproximationWarning")
+def test_slow_states_that_the_later_data_pin_down():
+    ssm = example("medium_nk").state_space(order=1)
+    y = ssm.simulate(30, random_seed=0)["observed"].values[0]
+    ours, exact = (f.smooth(ssm, y, random_seed=0) for f in (nlf.Particle(), nlf.Kalman()))
+    assert_dsge_paths(ours, exact)
 
 
 def log_transition(transition, size, **kwargs):
