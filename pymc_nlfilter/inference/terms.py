@@ -8,7 +8,9 @@ import pymc as pm
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Sum
+from pytensor.tensor.shape import Reshape, Shape, SpecifyShape
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ModelError
@@ -50,13 +52,23 @@ class Term:
         if not isinstance(filter, Filter):
             raise TypeError(f"Expected a filter such as nlf.Quadrature(), not {filter!r}.")
         filter._engine(self.op.model)
-        terms = self.node.outputs[0]
-        users = [node for node in toposort([self.factor]) if terms in node.inputs]
-        if filter._is_joint and not all(isinstance(node.op, Sum) for node in users):
+        if filter._is_joint and not self._is_only_summed():
             raise ModelError(
                 f"{self.variable.name} uses the likelihood of single periods, but {filter} "
                 "estimates only that of the whole sample."
             )
+
+    def _is_only_summed(self) -> bool:
+        """Whether the terms, in whatever shape a panel gives them, go into nothing but a sum."""
+        terms = {self.node.outputs[0]}
+        for node in toposort([self.factor]):
+            if terms.isdisjoint(node.inputs) or isinstance(node.op, Shape):
+                continue
+            if isinstance(node.op, Reshape | DimShuffle | SpecifyShape):
+                terms.update(node.outputs)
+            elif not isinstance(node.op, Sum) or node.outputs[0].ndim:
+                return False
+        return True
 
     def with_filter(self, filter: Filter) -> pm.Model:
         """A copy of the model in which `filter` evaluates this term."""
@@ -71,6 +83,11 @@ class Term:
 
     def with_rows(self, rows: SharedVariable) -> pm.Model:
         """A copy of the model in which this term is a potential that reads `rows`."""
+        if self.op.model.row.varies:
+            raise ModelError(
+                f"The data of {self.variable.name} depend on the model's variables, so other data "
+                "cannot take their place. Build a model for each data set."
+            )
         factor = rebuild([self.factor], {self.node.inputs[1]: rows})[self.factor]
         copy = _copy(self.model, {}, without={self.variable, self.node.outputs[0]})
         pm.Potential(self.variable.name, factor, model=copy)

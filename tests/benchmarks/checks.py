@@ -92,8 +92,8 @@ def pairs():
     yield "a return of 25 sds", volatility, volatility.simulate(150, 20) + 25 * (period == 70)
     collapse = np.where(period < 90, 0.05, 5.0)
     yield "a currency's collapse", volatility, volatility.simulate(150, 21) * collapse
-    yield "outliers in a level", heavy, heavy.simulate(150, 22) + 8 * (period % 40 == 20)
     yield "a break in counts", large, large.simulate(150, 23) * np.where(period < 75, 1, 8)
+    yield "outliers in a level", heavy, heavy.simulate(150, 22) + 8 * (period % 40 == 20)
     gaps = np.where((period > 30) & (period < 110), np.nan, 1)
     yield "a long gap in counts", large, large.simulate(150, 24) * gaps
 

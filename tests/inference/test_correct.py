@@ -156,3 +156,16 @@ def test_a_term_that_the_referee_refuses_is_named():
         result = nlf.correct(posterior(sd=np.linspace(0.3, 0.31, 40)), nlf.Quadrature())
     assert result.unchecked == ("wide",) and not result.reliable
     assert "'wide' was not checked. Quadrature() cannot handle" in result.verdict
+
+
+def test_a_panel_is_checked_and_corrected():
+    volatility = nlf.models.stochastic_volatility
+    y = volatility(0, 0.9, 0.3).simulate(40, draws=2, random_seed=0)["observed"].values[..., 0].T
+    with pm.Model():
+        panel = nlf.Panel(volatility, mu=pm.Normal("mu", shape=2), phi=0.9, sigma=0.3)
+        pm.Potential("y", cases.FAST.loglik(panel, y))
+        fit = nlf.fit_map()
+        draws = fit.to_idata(draws=40, random_seed=0)
+        exact, simulated = nlf.correct(draws), nlf.correct(draws, nlf.NAIS())
+    assert (fit.check.verdict, fit.check.referee) == ("held", "Quadrature()")
+    assert_allclose(simulated.table["shift"], exact.table["shift"], atol=0.05)

@@ -215,3 +215,12 @@ def test_dask_loses_no_result_when_a_worker_is_killed(study):
             killer.join()
         assert killed and killed[0] not in cluster.scheduler.workers
     assert_frame_equal(table, expected, check_exact=True)
+
+
+def test_data_that_depend_on_the_variables_are_not_exchanged():
+    with pm.Model():
+        demeaned = Y.values - pm.Normal("mean", 0, 2)
+        pm.Potential("y", nlf.Kalman().loglik(noisy_ar(0.0), demeaned))
+        assert nlf.fit_map().params["mean"] == pytest.approx(modes([Y])[0])
+        with pytest.raises(nlf.ModelError, match="depend on the model's variables"):
+            nlf.fit_many([Y])
