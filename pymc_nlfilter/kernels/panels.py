@@ -41,9 +41,9 @@ _PROBES = np.array(
 # A panel's outline: its ends, and the break at each, or `NO_BREAK`.
 LOW, HIGH, LOW_BREAK, HIGH_BREAK = range(4)
 OUTLINE, NO_BREAK = 4, -1
-# Its summary: the largest log value; the logs of its mass and of the most that it could hold; its
-# roughness, which is `_UNSEEN` until it has values; and its relative error.
-TOP, LOG_MASS, _LOG_CEILING, ROUGHNESS, _ERROR = range(5)
+# Its summary: the largest log value; the logs of its mass and of the most that it could hold; and
+# its roughness, which is `_UNSEEN` until it has values.
+TOP, LOG_MASS, _LOG_CEILING, ROUGHNESS = range(4)
 _UNSEEN = -1.0
 # The tally: how many panels there are, and the next one to look at.
 _COUNT, _CURSOR = range(2)
@@ -51,7 +51,7 @@ _COUNT, _CURSOR = range(2)
 _MIDDLE = 0.4903
 # Relative to its position, a narrower panel has nodes that rounding shifts.
 _NARROWEST = 1e-11
-_SIGNIFICANT = 30.0
+_SIGNIFICANT, _GRADING = 30.0, 5.0
 
 
 class Panels(NamedTuple):
@@ -90,7 +90,7 @@ def lay_out(room: Room, most: int, landmarks: int) -> Panels:
     return Panels(
         tally=take_integers(room, (LANES,)),
         outlines=take(room, (most, OUTLINE)),
-        summaries=take(room, (most, 5)),
+        summaries=take(room, (most, 4)),
         nodes=take(room, (most, NODES)),
         logs=take(room, (most, NODES)),
         masses=take(room, (most, NODES)),
@@ -270,13 +270,12 @@ def weigh(panels: Panels, p: int) -> None:
     top = to_masses(panels.logs[p], masses)
     for j in range(0, NODES, LANES):
         store(masses, j, length * load(masses, j))
-    mass, roughness, error = measure(masses, 0)
+    mass, roughness, _ = measure(masses, 0)
     summary[TOP], summary[LOG_MASS] = top, top + math.log(mass)
     summary[_LOG_CEILING] = summary[LOG_MASS] + (_ceiling(panels.logs[p], top) - top)
     # Rounding, of a large logarithm or of the nodes, is no reason to look closer.
     noise = 1e-12 * abs(top) + min(1e-13 * abs(panels.outlines[p, LOW]) / length, 1e-3)
     summary[ROUGHNESS] = roughness if roughness > noise else 0.0
-    summary[_ERROR] = error / mass if mass > 0 else 0.0
 
 
 @inline
@@ -307,14 +306,29 @@ def _split(panels: Panels, p: int) -> None:
 
 
 @inline
+def _grade(panels: Panels, p: int, before: int) -> None:
+    """What made a neighbour much narrower may reach into this panel, too faintly to be measured."""
+    low, high = panels.outlines[p, LOW], panels.outlines[p, HIGH]
+    for q in range(before):
+        other = panels.outlines[q]
+        reach = _GRADING * width(other)
+        if 2 * reach < high - low and other[HIGH_BREAK] == NO_BREAK and other[HIGH] == low:
+            return _divide(panels, p, low + reach, NO_BREAK)
+        if 2 * reach < high - low and other[LOW_BREAK] == NO_BREAK and other[LOW] == high:
+            return _divide(panels, p, high - reach, NO_BREAK)
+
+
+@inline
 def _refine(panels: Panels, accuracy: Accuracy) -> bool:
     """Split each panel that needs it, and say whether any did."""
     floor, before = heaviest(panels) - accuracy.depth, count(panels)
     for p in range(before):
         summary = panels.summaries[p]
-        is_rough = summary[ROUGHNESS] > accuracy.roughness and summary[_LOG_CEILING] > floor
-        if is_rough and _can_divide(panels, p):
-            _split(panels, p)
+        if summary[_LOG_CEILING] > floor and _can_divide(panels, p):
+            if summary[ROUGHNESS] > accuracy.roughness:
+                _split(panels, p)
+            elif summary[LOG_MASS] > floor + 0.5 * accuracy.depth:
+                _grade(panels, p, before)
     return count(panels) > before
 
 
@@ -341,7 +355,7 @@ def normalise(panels: Panels, accuracy: Accuracy) -> tuple[float, float]:
         summary = panels.summaries[p]
         mass = math.exp(summary[LOG_MASS] - best)
         total += mass
-        error += mass * summary[_ERROR] if summary[ROUGHNESS] > accuracy.roughness else 0.0
+        error += mass * min(summary[ROUGHNESS], 1.0) * (summary[ROUGHNESS] > accuracy.roughness)
     for p in range(count(panels)):
         factor = math.exp(panels.summaries[p, TOP] - best) / total
         for j in range(p * NODES, (p + 1) * NODES, LANES):

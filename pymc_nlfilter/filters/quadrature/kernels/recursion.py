@@ -111,8 +111,10 @@ def _run(problem: Problem, workspace: Floats, terms: Floats) -> int:
     for i in range(0, kept.gradient.size, LANES):
         store(kept.gradient, i, 0.0)
     error, lost = _sweep_back(problem, workspace, take(measuring(), (0,)), kept.gradient)
+    # Finer panels would not mend those that could not be split.
+    is_fine = error < _TOLERATED_ERROR + kept.state[ERROR]
     kept.state[ERROR] += error
-    return SHALLOW if not lost < TRUNCATION else DONE if error < _TOLERATED_ERROR else COARSE
+    return SHALLOW if not lost < TRUNCATION else DONE if is_fine else COARSE
 
 
 @kernel
