@@ -127,7 +127,7 @@ def has_same_gaps(rows: Floats, t: int, k: int) -> bool:
     return is_same
 
 
-@compact
+@inline
 def predict(system: System, prior: Floats, row: Floats, now: Prediction) -> None:
     inputs, k = len(prior), len(now.variance)
     motion, seen, weighted = system.motion[:inputs], system.seen[:inputs], now.tall[:inputs]
@@ -159,7 +159,7 @@ def solve(whitener: Floats, right: Floats, white: Floats, out: Floats) -> None:
     dense.multiply_t(1.0, whitener, white, out)
 
 
-@compact
+@inline
 def update(system: System, prior: Floats, gain: Floats, now: Prediction, cov: Floats) -> bool:
     """Write the filtered covariance; False on overflow.
 
@@ -187,7 +187,7 @@ def update(system: System, prior: Floats, gain: Floats, now: Prediction, cov: Fl
     return settle(now.floor, cov, now.state_scale, now.floor)
 
 
-@compact
+@inline
 def step_back(
     system: System, prior: Floats, gain: Floats, bars: LinearBars, bar: System, prior_bar: Floats
 ) -> None:
@@ -217,7 +217,7 @@ def step_back(
     dense.clear(bars.cross)
 
 
-@compact
+@inline
 def gather(
     scores: Floats, whitener: Floats, terms_bar: Floats, bars: LinearBars, begin: int, end: int
 ) -> None:
@@ -280,14 +280,14 @@ def run(
             has_converged = _is_still(prior, cov, now.state_scale)
 
 
-@compact
+@inline
 def period_back(sizes: LinearSizes, records: LinearRecords, bars: LinearBars, t: int) -> None:
     system, (prior,) = system_at(sizes, records.first, records.later, t), prior_at(records, t)
     bar = system_at(sizes, bars.first, bars.later, t)
     step_back(system, prior, records.gain[t], bars, bar, bars.cov if t else bars.start_cov)
 
 
-@inline
+@compact
 def run_back(
     sizes: LinearSizes, records: LinearRecords, terms_bar: Floats, bars: LinearBars, begin: int
 ) -> None:
