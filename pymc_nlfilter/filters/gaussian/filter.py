@@ -19,6 +19,14 @@ from pymc_nlfilter.statespace.model import Model
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.expression import Exprs
 
+# With fewer states and series, the linear filter's further steps can cost more than they save.
+_SMALLEST_LINEAR = 8
+
+
+def _gains_by_linear_filter(model: TracedModel) -> bool:
+    is_large = len(model.states) + len(model.observed) >= _SMALLEST_LINEAR
+    return is_large and model.why_not_linear_gaussian is None and not linear_form(model).varies
+
 
 class GaussianFilter(Filter):
     """A filter that takes each period's state and observation to be jointly Gaussian.
@@ -80,7 +88,7 @@ class GaussianFilter(Filter):
         kind = GaussianEngine
         if model.offers(DiffuseStart):
             kind = DiffuseEngine
-        elif model.why_not_linear_gaussian is None and not linear_form(model).varies:
+        elif _gains_by_linear_filter(model):
             kind = LinearEngine
         return kind(model, self._stages, self._rule)
 

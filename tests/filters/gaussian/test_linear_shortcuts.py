@@ -10,6 +10,7 @@ import pymc_nlfilter as nlf
 from pymc_nlfilter.filters.gaussian.linear.kernels.system import lay_out
 from pymc_nlfilter.native.workspace import within
 from pymc_nlfilter.statespace.parameters import parameter_values
+from tests.filters.gaussian import test_gaussian_linear as general
 from tests.filters.gaussian.references import joint_gaussian
 from tests.support import check_gradient, check_hostile, objective, terms
 
@@ -22,6 +23,11 @@ GAPS = {
     "middle": np.s_[12:14],
     "every third": np.s_[::3, 0],
 }
+
+
+@pytest.fixture(autouse=True)
+def small_models_too(monkeypatch):
+    monkeypatch.setattr("pymc_nlfilter.filters.gaussian.filter._SMALLEST_LINEAR", 0)
 
 
 def arrays(p, noise=1.0):
@@ -132,6 +138,16 @@ def test_intercepts_that_vary_keep_the_short_way():
     expected = exact(arrays(POINT) | {"obs_intercept": np.zeros(3)}, shifted)[0]
     assert terms(KALMAN, build(POINT), y, inputs=inputs).sum() == pytest.approx(expected, abs=1e-9)
     check_gradient(KALMAN, build, POINT, y, inputs=inputs)
+
+
+def test_the_edges_of_the_general_recursion_hold_here_too():
+    general.test_a_vague_start_costs_no_digits()
+    general.test_a_shock_of_sd_zero_and_a_known_start(KALMAN)
+    general.test_a_singular_innovation_gives_minus_infinity_but_moments()
+    general.test_rounding_is_not_taken_for_variance([0.37, 0.0])
+    general.test_rounding_is_not_taken_for_variance([0.37, 1.9])
+    general.test_a_correlation_above_one_is_impossible("initial")
+    general.test_a_correlation_above_one_is_impossible("constant noise")
 
 
 @pytest.mark.hostile
