@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_nlfilter.array_types import Floats, Integers
+from pymc_nlfilter.compiler import background
 from pymc_nlfilter.compiler.program import Program
 from pymc_nlfilter.kernels import likelihood
 from pymc_nlfilter.native import cache
@@ -24,6 +25,9 @@ class CompiledFunction:
         self.program = program
         self.sizes = np.array(sizes, dtype=np.int64)
         self.settings = np.array(settings, dtype=float)
+        own = [(forward, likelihood.FORWARD), (adjoint, likelihood.ADJOINT)]
+        self._needs = [*program.kernels, *own[: 1 + self.has_gradient]]
+        background.expect(self._needs)
 
     @property
     def has_gradient(self) -> bool:
@@ -37,6 +41,7 @@ class CompiledFunction:
 
     @functools.cached_property
     def table(self) -> Integers:
+        background.share(self._needs)
         program = self.program
         return likelihood.pack(
             (self._forward, self._adjoint),

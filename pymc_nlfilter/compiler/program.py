@@ -180,6 +180,8 @@ class Program:
             _hoisted(function, computed, slots) if isinstance(function, Function) else function
             for function in functions
         ]
+        rows = [function for function in functions if isinstance(function, Kernels)]
+        self.kernels = [pair for row in rows for pair in (row.forward, row.adjoint) if pair]
         self.n_outputs = [function.n_outputs for function in self._functions]
         self.n_operations = [function.n_operations for function in self._functions]
         self.n_theta, self.rows_vary = len(computed), rows_vary

@@ -116,9 +116,6 @@ class SweepStage:
         return {target: value for target, value in pairs if target is not ZERO}
 
 
-Tape, Stage = SweepTape, SweepStage
-
-
 @dataclass(frozen=True)
 class Sweep:
     stages: Sequence[SweepStage]
@@ -290,7 +287,4 @@ class SweepProgram(Program):
             if listing.sweeps:
                 table[row, 0] = codegen.address_of(listing)
                 table[row, 1] = codegen.address_of(self._adjoints[row]) if adjoints else 0
-        return np.vstack([table, self._function_addresses(adjoints)])
-
-    def _function_addresses(self, adjoints: bool) -> Integers:
-        return super().addresses(adjoints)
+        return np.vstack([table, super().addresses(adjoints)])

@@ -30,6 +30,10 @@ def _path(key: str) -> Path:
     return Path(folder) / digest(key, toolchain)
 
 
+def holds(key: str) -> bool:
+    return os.path.exists(_path(key))
+
+
 def load(key: str) -> bytes | None:
     """What was saved under `key`, or None if it is absent or damaged."""
     try:

@@ -124,20 +124,6 @@ def fortran(library: str, name: str) -> Any:
     return intrinsic(lambda typing, arguments: (types.int32(arguments), lower))
 
 
-@intrinsic
-def pointer(typing: Any, vector: Any, index: Any) -> Any:
-    """Where `vector[index]` is, for `numba.carray`: `view` and `reshape` are slow to compile.
-
-    Such a view does not keep the vector alive.
-    """
-
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(vector)(context, builder, arguments[0]).data
-        return builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-
-    return types.voidptr(vector, types.int64), lower
-
-
 @kernel
 def evaluate_columns(
     address: int, theta: Floats, row: Floats, points: Floats, n_outputs: int

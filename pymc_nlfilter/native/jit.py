@@ -82,7 +82,7 @@ class _KernelCache(NullCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         self._module, self._name = function.__module__, function.__qualname__
 
-    def _key(self, signature: Any, codegen: Any) -> str:
+    def key(self, signature: Any, codegen: Any) -> str:
         arguments = [str(argument) for argument in getattr(signature, "args", signature)]
         machine = codegen.magic_tuple()
         return cache.digest(source_digest(self._module), self._name, arguments, machine)
@@ -92,12 +92,12 @@ class _KernelCache(NullCache):
         rtsys.initialize(target_context)
         for module in _preparations.keys() & _reached(self._module):
             _preparations[module]()
-        stored = cache.load(self._key(sig, target_context.codegen()))
+        stored = cache.load(self.key(sig, target_context.codegen()))
         return stored and CompileResult._rebuild(target_context, *pickle.loads(stored))
 
     def save_overload(self, sig: Any, cres: Any) -> None:
         if not cres.library.has_dynamic_globals:
-            cache.save(self._key(sig, cres.codegen), serialize.dumps(cres._reduce()))
+            cache.save(self.key(sig, cres.codegen), serialize.dumps(cres._reduce()))
 
 
 class _Kernel(CPUDispatcher):
@@ -165,6 +165,13 @@ def allocating(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """A `routine` that is always merged into its caller."""
     return numba.njit(function, forceinline=True, **_ROUTINE, **_OPTIONS)
+
+
+def is_compiled(entry: Any, signature: Any) -> bool:
+    """Whether a `kernel` is there for `signature`, in this process or on disk."""
+    if signature.args in entry.overloads:
+        return True
+    return cache.holds(entry._cache.key(signature, entry.targetctx.codegen()))
 
 
 def address_of(entry: Any, signature: Any) -> int:

@@ -51,7 +51,7 @@ def measuring() -> Room:
     return Room(None)
 
 
-def within(buffer: Floats) -> Room:
+def within(buffer: Any) -> Room:
     return Room(buffer)
 
 
