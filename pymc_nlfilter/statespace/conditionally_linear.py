@@ -199,17 +199,12 @@ class ConditionallyLinear(Model):
         """For `paths.register`."""
         m, size = len(self.drivers), len(self.states)
         mean, spread = initial_parameters(self._initial, self.states)
-        spread = (
-            pt.linalg.cholesky(spread[-m:, -m:])
-            if spread.ndim == 2
-            else (spread * np.ones(size))[-m:]
-        )
+        cov = spread[-m:, -m:] if spread.ndim == 2 else (spread**2 * np.ones(size))[-m:]
         arrays = []
         for name in ("driver_intercept", "driver_transition", "driver_cov"):
             array = self._arrays[name]
             arrays.append(with_shape(name, array, (m, m) if array.ndim == 2 else (m,)))
-        root = pt.linalg.cholesky(arrays[2]) if arrays[2].ndim == 2 else pt.sqrt(arrays[2])
-        law = (mean * np.ones(size))[-m:], spread, *arrays[:2], root
+        law = (mean * np.ones(size))[-m:], cov, *arrays
         return [pt.specify_shape(array.astype("float64"), (m,) * array.ndim) for array in law]
 
     def _trace(self, row: Row) -> TracedModel:

@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import pymc_nlfilter as nlf
 from pymc_nlfilter.models.scale_mixture import log_variance
+from pymc_nlfilter.ops.cosines import CosineOp
 from tests.support import PLAIN, evaluate, finite_differences, terms
 
 KALMAN, T = nlf.Kalman(), 19
@@ -130,6 +131,35 @@ def test_the_path_has_the_drivers_law_in_any_basis(is_full):
     )
     slopes = [(function(0.4, z + unit.reshape(4, 2))[0] - path).ravel() for unit in np.eye(8)]
     assert density == pytest.approx(law + np.linalg.slogdet(slopes)[1])
+
+
+def test_draws_from_the_prior_follow_the_drivers_law():
+    with pm.Model():
+        h = nlf.models.ucsv(0.5, 0.2, phi_cycle=0.8, mu_cycle=2).driver_paths("h", Y[:, 0])
+    paths = pm.draw(h, 1000, random_seed=0, mode=PLAIN)
+    assert_allclose(paths[:, -1].mean(axis=0), [2, -1], atol=0.15)
+    assert_allclose(paths[:, -1].std(axis=0), [0.5 / 0.6, (1 + 18 * 0.04) ** 0.5], rtol=0.08)
+    assert_allclose(np.diff(paths[..., 1]).std(), 0.2, rtol=0.03)
+
+
+@pytest.mark.parametrize("mode", [PLAIN, "NUMBA", "JAX"], ids=["plain", "numba", "jax"])
+def test_the_cosine_transform_and_its_gradient_on_each_back_end(mode):
+    if mode == "JAX":
+        pytest.importorskip("jax")
+    basis = np.cos(np.pi * np.outer(np.arange(T) + 0.5, np.arange(T)) / T)
+    basis /= np.linalg.norm(basis, axis=0)
+    z, (weights, slopes) = pt.matrix("z", shape=(T, 2)), np.cos(np.arange(4 * T)).reshape(2, T, 2)
+    path = CosineOp(to_waves=False)(z)
+    function = pm.compile([z], [path, pt.grad((path * slopes).sum(), z)], mode=mode)
+    assert_allclose(function(weights), [basis @ weights, basis.T @ slopes], atol=1e-12)
+
+
+@pytest.mark.parametrize("h", [-150.0, 150.0])
+def test_the_determinant_survives_extreme_units(h):
+    ssm = nlf.models.factor_volatility(np.zeros(6), 0, 0.9, 0.2)
+    y, sd = np.full((2, 6), np.exp(h / 2)), np.exp(h / 2)
+    found = terms(KALMAN, ssm.given(np.full((2, 7), h)), y)
+    assert_allclose(found, stats.norm.logpdf(y, 0, sd).sum(axis=1))
 
 
 def test_results_give_states_and_drivers_and_forecasts_carry_the_drivers_on():

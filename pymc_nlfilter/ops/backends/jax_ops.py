@@ -15,6 +15,7 @@ from pytensor.link.jax.dispatch import jax_funcify
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.ops.compiled import CurvatureOp, FreshGradientOp, GradientOp, TermsOp, ValueOp
+from pymc_nlfilter.ops.cosines import CosineOp
 
 
 def _call(function: Any, lengths: Any, *arguments: Any) -> Any:
@@ -108,3 +109,9 @@ def _fresh_gradient(op: FreshGradientOp, **kwargs: Any) -> Any:
 @jax_funcify.register(CurvatureOp)
 def _curvature(op: CurvatureOp, **kwargs: Any) -> Any:
     return lambda *inputs: _call(op.function.curvature, [len(inputs[3]), len(inputs[2])], *inputs)
+
+
+@jax_funcify.register(CosineOp)
+def _cosines(op: CosineOp, **kwargs: Any) -> Any:
+    transform = jax.scipy.fft.dct if op.to_waves else jax.scipy.fft.idct
+    return lambda values: transform(values, norm="ortho", axis=0)

@@ -7,7 +7,7 @@ function's table by a symbol, which each process defines before the code is link
 from typing import Any
 
 import numpy as np
-from numba import types
+from numba import objmode, types
 from numba.extending import intrinsic
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
@@ -26,6 +26,7 @@ from pymc_nlfilter.native.interrupts import raise_if_interrupted
 from pymc_nlfilter.native.jit import source_digest
 from pymc_nlfilter.native.workspace import emit_array
 from pymc_nlfilter.ops.compiled import CurvatureOp, FreshGradientOp, GradientOp, TermsOp, ValueOp
+from pymc_nlfilter.ops.cosines import CosineOp, rotate
 
 _tables: dict[str, Integers] = {}
 
@@ -114,3 +115,17 @@ def _fresh_gradient(op: FreshGradientOp, node: Any = None, **kwargs: Any) -> tup
         return gradient(parameters, rows, value(parameters, rows)[1], terms_bar)
 
     return fresh_gradient, key
+
+
+@register_funcify_and_cache_key(CosineOp)
+def _cosines(op: CosineOp, node: Any = None, **kwargs: Any) -> tuple[Any, str]:
+    """The one Op that does go through Python, where SciPy soon releases the lock again."""
+    to_waves = op.to_waves
+
+    @numba_njit
+    def cosines(values: Any) -> Any:
+        with objmode(rotated="float64[:, ::1]"):
+            rotated = rotate(values, to_waves)
+        return rotated
+
+    return cosines, cache.digest(str(op), source_digest(__name__))

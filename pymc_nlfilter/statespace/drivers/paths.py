@@ -6,33 +6,27 @@ Scaled by the sum, slow waves are sampled as they are, and quick ones relative t
 is the variable's transform, so the posterior is exact whatever that constant.
 """
 
-import functools
 import math
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import scipy.fft
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Variable
 
 from pymc_nlfilter.array_types import Floats
-from pymc_nlfilter.errors import ModelError
+from pymc_nlfilter.ops.cosines import CosineOp
 from pymc_nlfilter.statespace.data.varying import varies
 
-# The basis is a dense matrix, so a step costs the square of this.
-LONGEST_PATH = 5000
 
-
-@functools.lru_cache(maxsize=4)
-def _cosines(periods: int) -> Floats:
-    """Orthonormal columns, the slowest first."""
-    return scipy.fft.idct(np.eye(periods), norm="ortho", axis=0)
+def _is_diagonal(matrix: Any) -> bool:
+    """Such a matrix is stored as one row."""
+    return (matrix.type.shape if isinstance(matrix, Variable) else matrix.shape)[0] == 1
 
 
 def _diagonal(matrix: Variable) -> Variable:
-    return matrix if matrix.ndim == 1 else pt.diagonal(matrix)
+    return matrix if _is_diagonal(matrix) else pt.diagonal(matrix)[None]
 
 
 class _Waves(Transform):
@@ -41,67 +35,70 @@ class _Waves(Transform):
 
     name, ndim_supp = "waves", 2
 
-    def __init__(
-        self, periods: int, information: Floats, is_white: np.ndarray, level_varies: bool
-    ) -> None:
-        self._periods, self._information = periods, information
-        self._is_white, self._level_varies = is_white, level_varies
+    def __init__(self, information: Floats, is_white: np.ndarray, level_varies: bool) -> None:
+        self._information, self._is_white, self._level_varies = information, is_white, level_varies
 
-    def _centre_and_scale(self, inputs: Any) -> tuple[Variable, Variable]:
-        start, _, _, transition, root = inputs[-5:]
-        phi, variance = _diagonal(transition), _diagonal(root) ** 2
-        angles = np.pi * np.arange(self._periods)[:, None] / (2 * self._periods)
+    def _centre_and_precision(self, inputs: Any) -> tuple[Variable, Variable]:
+        clock, start, _, _, transition, noise = inputs[-6:]
+        phi, periods = _diagonal(transition), clock.type.shape[0]
+        angles = np.pi * np.arange(periods)[:, None] / (2 * periods)
         roughness = (1 - phi) ** 2 + 4 * phi * np.sin(angles) ** 2
-        precision = roughness / variance + self._information
+        precision = roughness / _diagonal(noise) + self._information
         if not self._level_varies:
-            return start, precision**-0.5
+            return start, precision
         # A mean that is itself sampled moves the path only as far as the data leave it free.
-        return start * (1 - self._information / precision[0]), precision**-0.5
+        return start * (1 - self._information / precision[:1]), precision
 
-    def _rotated(self, values: Variable, basis: Floats) -> Variable:
+    def _rotated(self, values: Variable, to_waves: bool) -> Variable:
+        rotate = CosineOp(to_waves)
         if not self._is_white.any():
-            return pt.dot(basis, values)
-        waves = np.flatnonzero(~self._is_white)
-        return pt.set_subtensor(values[:, waves], pt.dot(basis, values[:, waves]))
+            return rotate(values)
+        return pt.where(self._is_white, values, rotate(values))
 
     def backward(self, value: Variable, *inputs: Any) -> Variable:
-        centre, scale = self._centre_and_scale(inputs)
-        return centre + self._rotated(value * scale, _cosines(self._periods))
+        centre, precision = self._centre_and_precision(inputs)
+        return centre + self._rotated(value / pt.sqrt(precision), to_waves=False)
 
     def forward(self, value: Variable, *inputs: Any) -> Variable:
-        centre, scale = self._centre_and_scale(inputs)
-        return self._rotated(value - centre, _cosines(self._periods).T) / scale
+        centre, precision = self._centre_and_precision(inputs)
+        return self._rotated(value - centre, to_waves=True) * pt.sqrt(precision)
 
     def log_jac_det(self, value: Variable, *inputs: Any) -> Variable:
-        return pt.log(self._centre_and_scale(inputs)[1]).sum()
+        return -0.5 * pt.log(self._centre_and_precision(inputs)[1]).sum()
 
 
 def _times(matrix: Any, rows: Any) -> Any:
-    return rows * matrix if matrix.ndim == 1 else rows @ matrix.T
+    return rows * matrix if _is_diagonal(matrix) else rows @ matrix.T
 
 
-def _normal(gaps: Variable, root: Variable) -> Variable:
-    """The log density of rows whose covariance has this lower factor, or these sds."""
-    if root.ndim == 1:
-        scores = gaps / root
+def _normal(gaps: Variable, cov: Variable) -> Variable:
+    """The log density of centred rows."""
+    if _is_diagonal(cov):
+        squares, variances = (gaps**2).sum(axis=0) / cov, cov
     else:
-        scores = pt.linalg.solve_triangular(root, gaps.T, lower=True, b_ndim=2)
-    log_volume = pt.log(_diagonal(root) * math.sqrt(math.tau)).sum()
-    return -0.5 * (scores**2).sum() - gaps.shape[0] * log_volume
+        root = pt.linalg.cholesky(cov)
+        squares = pt.linalg.solve_triangular(root, gaps.T, lower=True, b_ndim=2) ** 2
+        variances = pt.diagonal(root) ** 2
+    return -0.5 * (squares.sum() + gaps.shape[0] * pt.log(math.tau * variances).sum())
 
 
 def _log_density(
-    h: Variable, _: Any, start: Any, spread: Any, drift: Any, carry: Any, root: Any
+    h: Variable, _: Any, start: Any, spread: Any, drift: Any, carry: Any, noise: Any
 ) -> Any:
-    return _normal(h[:1] - start, spread) + _normal(h[1:] - drift - _times(carry, h[:-1]), root)
+    return _normal(h[:1] - start, spread) + _normal(h[1:] - drift - _times(carry, h[:-1]), noise)
+
+
+def _root(cov: Floats) -> Floats:
+    return np.sqrt(cov) if _is_diagonal(cov) else np.linalg.cholesky(cov)
 
 
 def _draw(clock: Any, *arrays: Floats, rng: np.random.Generator, size: Any = None) -> Floats:
-    start, spread, drift, carry, root = arrays
-    path = rng.standard_normal((len(clock), len(start)))
-    path[0] = start + _times(spread, path[0])
+    start, spread, drift, carry, noise = arrays
+    scores = rng.standard_normal((len(clock), start.size))
+    path = drift + _times(_root(noise), scores)
+    path[:1] = start + _times(_root(spread), scores[:1])
     for t in range(1, len(path)):
-        path[t] = drift + _times(carry, path[t - 1]) + _times(root, path[t])
+        path[t] += _times(carry, path[t - 1]).ravel()
     return path
 
 
@@ -117,16 +114,14 @@ def register(
     information: Floats,
     is_white: np.ndarray,
 ) -> Variable:
-    """`law` is the first mean and its root, and the intercept, transition and root of a step.
+    """`law` is the first mean and covariance, and a step's intercept, transition and covariance.
 
-    Each root, and the transition, is a lower triangular or full matrix, or a diagonal's vector.
+    A vector stands for a diagonal matrix.
     """
-    if periods > LONGEST_PATH:
-        raise ModelError(
-            f"A sampled path may have {LONGEST_PATH:,} periods, not {periods:,}. Use a shorter "
-            "sample, or NAIS, which integrates the drivers out."
-        )
-    shapes = ",".join("(m)" if array.ndim == 1 else "(m,m)" for array in law)
+    # PyMC simplifies the prior's copy of the graph first. With roots or broadcasts to simplify, the
+    # two copies would differ, and the path be computed once for it and once for the filter.
+    law = [array[None] if array.ndim == 1 else array for array in law]
+    shapes = ",".join("(r,m)" if _is_diagonal(array) else "(m,m)" for array in law)
     return pm.CustomDist(
         name,
         pt.constant(np.zeros(periods)),
@@ -136,6 +131,6 @@ def register(
         support_point=_level,
         signature=f"(t),{shapes}->(t,m)",
         class_name="DriverPaths",
-        default_transform=_Waves(periods, information, is_white, varies(law[0])),
+        default_transform=_Waves(information, is_white, varies(law[0])),
         dims=dims,
     )
