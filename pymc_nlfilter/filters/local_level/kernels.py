@@ -13,10 +13,11 @@ import numpy as np
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.kernels import dense
 from pymc_nlfilter.kernels.likelihood import add_to_row_bar
+from pymc_nlfilter.kernels.linalg import ZERO_PIVOT
 from pymc_nlfilter.native.calls import evaluate, pull_back
 from pymc_nlfilter.native.interrupts import check_interrupt
 from pymc_nlfilter.native.jit import inline, kernel, routine
-from pymc_nlfilter.native.simd import load, padded, store
+from pymc_nlfilter.native.simd import load, padded, ramp, store, where_positive
 from pymc_nlfilter.native.vector_math import LANES
 from pymc_nlfilter.native.workspace import (
     Room,
@@ -33,6 +34,8 @@ from pymc_nlfilter.native.workspace import (
 # Periods whose matrices are computed together: few enough to stay in the cache.
 _BLOCK = 16
 _LOG_TAU = math.log(math.tau)
+# A product of pivots within this factor of 1 can take another without overflow.
+_SAFE_PRODUCT = 1e50
 
 
 class LevelSizes(NamedTuple):
@@ -56,7 +59,10 @@ class LevelRecords(NamedTuple):
 
 
 class _Work(NamedTuple):
-    """In the adjoint, `mean`, `cov`, `total`, `error` and `values` hold their own cotangents."""
+    """In the adjoint, `mean`, `cov`, `total`, `error` and `values` hold their own cotangents.
+
+    Going forward, `product` passes the updated covariance on to the next period.
+    """
 
     points: Floats
     points_bar: Floats
@@ -64,10 +70,10 @@ class _Work(NamedTuple):
     mean: Floats
     error: Floats
     scale: Floats
+    line: Floats
     cov: Floats
     total: Floats
-    first: Floats
-    second: Floats
+    product: Floats
 
 
 @inline
@@ -88,7 +94,7 @@ def _lay_out_work(room: Room, sizes: LevelSizes) -> _Work:
         take(room, row),
         take(room, row),
         take(room, row),
-        take(room, square),
+        take(room, row),
         take(room, square),
         take(room, square),
         take(room, square),
@@ -107,13 +113,13 @@ def _gather(rows: Floats, columns: Integers, start: int, points: Floats) -> None
 @routine
 def _predict(work: _Work, lane: int, is_moved: bool, carry: float) -> None:
     """The signal's moments, the series' covariance `total`, and their `error`."""
-    values, cov, total, k = work.values, work.cov, work.total, len(work.cov)
+    values, cov, total, last, k = work.values, work.cov, work.total, work.product, len(work.cov)
     triangle, entry = k * (k + 1) // 2, 0
     for i in range(k):
         for j in range(i + 1):
-            own = carry * cov[i, j] + values[entry, lane] if is_moved else cov[i, j]
+            own = carry * last[i, j] + values[entry, lane] if is_moved else last[i, j]
             cov[i, j] = cov[j, i] = own
-            total[j, i] = own + values[triangle + entry, lane]
+            total[i, j] = total[j, i] = own + values[triangle + entry, lane]
             entry += 1
         if is_moved:
             work.mean[0, i] = carry * work.mean[0, i] + values[2 * triangle + i, lane]
@@ -122,40 +128,68 @@ def _predict(work: _Work, lane: int, is_moved: bool, carry: float) -> None:
 
 @routine
 def _predict_adjoint(work: _Work, lane: int, is_moved: bool) -> None:
-    values, k = work.values, len(work.cov)
+    """It also makes `cov` symmetric, of which `_update_adjoint` leaves only that part right."""
+    values, cov, k = work.values, work.cov, len(work.cov)
     triangle, entry = k * (k + 1) // 2, 0
     for i in range(k):
         for j in range(i + 1):
-            count = 1.0 if i == j else 2.0
-            values[entry, lane] = count * work.cov[i, j] if is_moved else 0.0
+            count, own = 1.0 if i == j else 2.0, 0.5 * (cov[i, j] + cov[j, i])
+            cov[i, j] = cov[j, i] = own
+            values[entry, lane] = count * own if is_moved else 0.0
             values[triangle + entry, lane] = count * work.total[i, j]
             entry += 1
         values[2 * triangle + i, lane] = work.mean[0, i] if is_moved else 0.0
         values[2 * triangle + k + i, lane] = work.error[0, i]
 
 
+@inline
+def _sweep(matrix: Floats, j: int, line: Floats) -> None:
+    """Gauss-Jordan elimination on pivot j. All pivots in turn leave the negated inverse."""
+    (k, width), inverse = matrix.shape, 1 / matrix[j, j]
+    for c in range(0, width, LANES):
+        store(line, c, load(matrix, j * width + c))
+    for c in range(0, width, LANES):
+        beside = (ramp() + (c - j)) * (ramp() + (c - j))
+        kept = where_positive(beside, 1.0, 0.0)
+        ratios = where_positive(beside, load(line, c), -1.0) * inverse
+        for i in range(k):
+            store(matrix, i * width + c, load(matrix, i * width + c) * kept - line[0, i] * ratios)
+        store(matrix, j * width + c, ratios)
+
+
+@routine
+def _invert(work: _Work, row: Floats, precision: Floats) -> float:
+    """The log determinant of `total` where `row` has data; NaN unless that is positive definite."""
+    total, k = work.total, len(work.total)
+    for j in range(k):
+        work.scale[0, j] = abs(total[j, j])
+        for i in range(0 if row[k + j] else k):
+            total[i, j] = total[j, i] = work.error[0, j] = 0.0
+    logarithm, product = 0.0, 1.0
+    for j in range(k):
+        if row[k + j]:
+            if not total[j, j] > ZERO_PIVOT * work.scale[0, j]:
+                return np.nan
+            product *= total[j, j]
+            if not 1 / _SAFE_PRODUCT < product < _SAFE_PRODUCT:
+                logarithm, product = logarithm + math.log(product), 1.0
+            _sweep(total, j, work.line)
+    for c in range(0, total.size, LANES):
+        store(precision, c, 0.0 - load(total, c))
+    return logarithm + math.log(product)
+
+
 @routine
 def _update(work: _Work, row: Floats, precision: Floats, gain: Floats, score: Floats) -> float:
-    """The period's term. It is NaN unless the covariance of what was seen is positive definite."""
-    k, root, white = len(work.cov), work.first, work.second
-    for i in range(k):
-        work.scale[0, i] = abs(work.total[i, i]) if row[k + i] else -1.0
-        work.error[0, i] = work.error[0, i] if row[k + i] else 0.0
-    dense.cholesky(work.total, work.scale, 0.0, root)
-    dense.whiten(root, white)
-    dense.multiply_t(1.0, white, white, precision)
+    """The period's term."""
+    k, deviance = len(work.cov), _invert(work, row, precision)
     dense.multiply(1.0, work.error, precision, score)
     dense.multiply(1.0, work.cov, precision, gain)
     dense.add_product(work.mean, 1.0, score, work.cov, work.mean)
-    dense.add_product(work.cov, -1.0, gain, work.cov, white)
-    dense.copy(white, work.cov)
-    term = 0.0
+    dense.add_product(work.cov, -1.0, gain, work.cov, work.product)
     for i in range(k):
-        if row[k + i]:
-            if not root[i, i] > 0:
-                return np.nan
-            term -= math.log(root[i, i]) + 0.5 * (_LOG_TAU + work.error[0, i] * score[0, i])
-    return term
+        deviance += row[k + i] * _LOG_TAU + work.error[0, i] * score[0, i]
+    return -0.5 * deviance
 
 
 @routine
@@ -163,11 +197,10 @@ def _update_adjoint(
     work: _Work, weight: float, precision: Floats, gain: Floats, score: Floats
 ) -> None:
     """From the cotangents r and S of the updated moments to those of the predicted ones."""
-    r, s, pulled, (k, width) = work.mean, work.cov, work.scale, work.cov.shape
+    r, s, pulled, (k, width) = work.mean, work.cov, work.line, work.cov.shape
     dense.multiply(1.0, r, gain, pulled)
-    dense.multiply(1.0, s, gain, work.first)
-    dense.multiply_t(1.0, gain, work.first, work.total)
-    dense.transpose(work.first, work.second)
+    dense.multiply(1.0, s, gain, work.product)
+    dense.multiply_t(1.0, gain, work.product, work.total)
     for i in range(k):
         g, m, own = score[0, i], pulled[0, i], r[0, i]
         for c in range(0, width, LANES):
@@ -175,13 +208,8 @@ def _update_adjoint(
             total = load(work.total, at) + 0.5 * (
                 weight * (g * gs - load(precision, at)) - m * gs - g * load(pulled, c)
             )
-            crossed = (
-                0.5 * (own * gs + g * load(r, c)) - load(work.first, at) - load(work.second, at)
-            )
             store(work.total, at, total)
-            store(s, at, load(s, at) + crossed + total)
-    # Rounding leaves S a little skew, and this recursion would let that part grow.
-    dense.symmetrize(s)
+            store(s, at, load(s, at) + total + own * gs - 2.0 * load(work.product, at))
     for i in range(k):
         work.error[0, i] = pulled[0, i] - weight * score[0, i]
         r[0, i] -= work.error[0, i]
@@ -203,7 +231,7 @@ def forward(
     for i in range(k * sizes.carry):
         work.mean[0, i] = theta[i]
         for j in range(k):
-            work.cov[i, j] = theta[k + i * k + j]
+            work.product[i, j] = theta[k + i * k + j]
     for t in range(periods):
         check_interrupt(t, k**3)
         if t % _BLOCK == 0:
