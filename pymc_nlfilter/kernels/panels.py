@@ -3,12 +3,11 @@
 The line is cut into *panels*, each with the 16 nodes of the Gauss-Lobatto rule. The last two
 Legendre coefficients of the values there measure a panel's *roughness*; on a smooth function the
 rule's relative error is about its square. A rough panel is split, unless it cannot hold any mass.
-Panels are also cut wherever a landmark changes sign (`tracing.landmarks`), so that no node stands
-across a jump, and one stands on every peak. The caller supplies the values:
+The caller supplies the values:
 
     start(panels, low, high, count)
     for each p from next_panel(panels, accuracy):
-        cut_at_landmarks(panels, p, finder)
+        cuts.cut_at_landmarks(panels, p, finder)
         ...  # fill panels.logs[p], at panels.nodes[p]
         weigh(panels, p)
 
@@ -23,7 +22,6 @@ from numpy.polynomial import legendre
 
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.native import simd
-from pymc_nlfilter.native.calls import evaluate, pull_back
 from pymc_nlfilter.native.jit import inline
 from pymc_nlfilter.native.simd import load, splat, store
 from pymc_nlfilter.native.vector_math import LANES
@@ -55,7 +53,7 @@ _SIGNIFICANT, _GRADING = 30.0, 5.0
 
 
 class Panels(NamedTuple):
-    """`masses` are weights times values, over exp(TOP). `marks` and `trials` are scratch."""
+    """`masses` are weights times values, over exp(TOP). `marks` and `trials` serve `cuts`."""
 
     tally: Integers
     outlines: Floats
@@ -72,17 +70,6 @@ class Accuracy(NamedTuple):
 
     roughness: float
     depth: float
-
-
-class Finder(NamedTuple):
-    """A model's `count` landmarks, breaks first, and the addresses of their values and shifts."""
-
-    values: Integers
-    shifts: Integers
-    breaks: int
-    count: int
-    theta: Floats
-    row: Floats
 
 
 @inline
@@ -144,7 +131,7 @@ def start(panels: Panels, low: float, high: float, parts: int) -> None:
 
 
 @inline
-def _divide(panels: Panels, p: int, x: float, cause: int) -> None:
+def divide(panels: Panels, p: int, x: float, cause: int) -> None:
     """Panel p keeps what is below x, and a new one takes the rest."""
     lower, upper = panels.outlines[p], panels.outlines[count(panels)]
     add(panels, x, lower[HIGH])
@@ -154,64 +141,9 @@ def _divide(panels: Panels, p: int, x: float, cause: int) -> None:
 
 
 @inline
-def _can_divide(panels: Panels, p: int) -> bool:
+def can_divide(panels: Panels, p: int) -> bool:
     outline = panels.outlines[p]
     return width(outline) > _NARROWEST * abs(outline[LOW]) + 1e-290 and not is_full(panels)
-
-
-@inline
-def _root(panels: Panels, finder: Finder, landmark: int, nodes: Floats, j: int) -> float:
-    """Where a landmark changes sign after node j. Each round tries either side of the secant's
-    root, as far again beyond it, and the middle."""
-    trials, marks = panels.trials[0], panels.marks
-    low, high, at_low, at_high = nodes[j], nodes[j + 1], marks[landmark, j], marks[landmark, j + 1]
-    finest = 1e-24 * (high - low)
-    for _ in range(90):
-        tiny = 2e-16 * (abs(low) + abs(high)) + finest
-        if high - low <= 3 * tiny:
-            break
-        guess = low + (high - low) * at_low / (at_low - at_high)
-        store(trials, 0, 0.5 * (low + high))
-        if low <= guess <= high:
-            trials[0], trials[1] = guess - tiny, guess + tiny
-            trials[2] = 2 * guess - (low if guess - low < high - guess else high)
-        evaluate(finder.values[0], finder.theta, finder.row, trials, marks, LANES)
-        for i in range(4):
-            if low < trials[i] < high:
-                if (marks[landmark, i] > 0) == (at_low > 0):
-                    low, at_low = trials[i], marks[landmark, i]
-                else:
-                    high, at_high = trials[i], marks[landmark, i]
-    return 0.5 * (low + high)
-
-
-@inline
-def _first_crossing(marks: Floats, landmarks: int) -> tuple[int, int]:
-    """A landmark, and a node after which it changes sign; -1 if there is none."""
-    for landmark in range(landmarks):
-        above = splat(0.0)
-        for j in range(0, NODES, LANES):
-            above += simd.where_positive(load(marks, landmark * NODES + j), 1, 0)
-        for j in range(NODES - 1 if 0 < simd.total(above) < NODES else 0):
-            if (marks[landmark, j] > 0) != (marks[landmark, j + 1] > 0):
-                return landmark, j
-    return -1, -1
-
-
-@inline
-def cut_at_landmarks(panels: Panels, p: int, finder: Finder) -> None:
-    """Shorten a panel until no landmark changes sign in it, and place its nodes."""
-    nodes = panels.nodes[p]
-    while True:
-        place(panels.outlines[p], nodes, 0)
-        if not (finder.count and _can_divide(panels, p)):
-            return
-        evaluate(finder.values[0], finder.theta, finder.row, nodes, panels.marks, NODES)
-        landmark, j = _first_crossing(panels.marks, finder.count)
-        if landmark < 0:
-            return
-        cause = landmark if landmark < finder.breaks else NO_BREAK
-        _divide(panels, p, _root(panels, finder, landmark, nodes, j), cause)
 
 
 @inline
@@ -298,11 +230,11 @@ def _split(panels: Panels, p: int) -> None:
         last -= 1
     if nodes[last] - nodes[first] < 0.5 * width(outline):
         if last < NODES - 1:
-            _divide(panels, p, nodes[last], NO_BREAK)
+            divide(panels, p, nodes[last], NO_BREAK)
         if first:
-            _divide(panels, p, nodes[first], NO_BREAK)
+            divide(panels, p, nodes[first], NO_BREAK)
     else:
-        _divide(panels, p, outline[LOW] + _MIDDLE * width(outline), NO_BREAK)
+        divide(panels, p, outline[LOW] + _MIDDLE * width(outline), NO_BREAK)
 
 
 @inline
@@ -313,9 +245,9 @@ def _grade(panels: Panels, p: int, before: int) -> None:
         other = panels.outlines[q]
         reach = _GRADING * width(other)
         if 2 * reach < high - low and other[HIGH_BREAK] == NO_BREAK and other[HIGH] == low:
-            return _divide(panels, p, low + reach, NO_BREAK)
+            return divide(panels, p, low + reach, NO_BREAK)
         if 2 * reach < high - low and other[LOW_BREAK] == NO_BREAK and other[LOW] == high:
-            return _divide(panels, p, high - reach, NO_BREAK)
+            return divide(panels, p, high - reach, NO_BREAK)
 
 
 @inline
@@ -324,7 +256,7 @@ def _refine(panels: Panels, accuracy: Accuracy) -> bool:
     floor, before = heaviest(panels) - accuracy.depth, count(panels)
     for p in range(before):
         summary = panels.summaries[p]
-        if summary[_LOG_CEILING] > floor and _can_divide(panels, p):
+        if summary[_LOG_CEILING] > floor and can_divide(panels, p):
             if summary[ROUGHNESS] > accuracy.roughness:
                 _split(panels, p)
             elif summary[LOG_MASS] > floor + 0.5 * accuracy.depth:
@@ -361,25 +293,3 @@ def normalise(panels: Panels, accuracy: Accuracy) -> tuple[float, float]:
         for j in range(p * NODES, (p + 1) * NODES, LANES):
             store(panels.masses, j, factor * load(panels.masses, j))
     return best + math.log(total), error / total
-
-
-@inline
-def pull_back_breaks(
-    panels: Panels, finder: Finder, outline: Floats, logs_bar: Floats, theta_bar: Floats
-) -> None:
-    """A break that moves with the parameters lengthens one panel, and shortens its neighbour."""
-    point, point_bar, shifts = panels.trials[0], panels.trials[1], panels.marks
-    for side in range(2):
-        landmark, j = int(outline[LOW_BREAK + side]), side * (NODES - 1)
-        if landmark == NO_BREAK:
-            continue
-        store(point, 0, outline[LOW + side])
-        evaluate(finder.shifts[0], finder.theta, finder.row, point, shifts, 1)
-        # Where a landmark jumps across zero, the break belongs to another one.
-        if abs(shifts[landmark, 0]) < 1e-9 * (abs(point[0]) + width(outline)):
-            for other in range(finder.breaks):
-                store(shifts, other * NODES, 0.0)
-            shifts[landmark, 0] = (2 * side - 1) * logs_bar[j] / (WEIGHTS[j] * width(outline))
-            pull_back(
-                finder.shifts[1], finder.theta, finder.row, point, shifts, point_bar, theta_bar, 1
-            )

@@ -19,7 +19,7 @@ from pymc_nlfilter.filters.engine import (
 from pymc_nlfilter.filters.mixture import rules
 from pymc_nlfilter.filters.mixture.fused import fused_likelihood
 from pymc_nlfilter.filters.mixture.kernels import hermite, layout, recursion, results, smoother
-from pymc_nlfilter.filters.mixture.kernels.layout import FILTERED, PREDICTED, Rules, Sizes
+from pymc_nlfilter.filters.mixture.kernels.layout import FILTERED, PREDICTED, MixtureSizes, Rules
 from pymc_nlfilter.filters.mixture.kernels.line import LineSizes
 from pymc_nlfilter.filters.mixture.kernels.weights import POSTERIOR, PRIOR
 from pymc_nlfilter.filters.mixture.placement import place
@@ -87,7 +87,7 @@ def _facing_the_news(gaussians: Floats) -> Floats:
     return turned
 
 
-class _Run(NamedTuple):
+class _MixtureRun(NamedTuple):
     """Gaussians and weights are by period and component, which merge after `unmerged` periods."""
 
     terms: Floats
@@ -121,7 +121,7 @@ class MixtureEngine(Engine):
             probes = hermite.probes(updating[1], max(nodes, _LEAST_SIGNAL_NODES))
             probes /= _most_roughness(placement.line)
         settings = Rules(rules.product_rule(nodes, n + shocks), updating, probes, weights)
-        self._sizes = Sizes(
+        self._sizes = MixtureSizes(
             states=n,
             series=len(model.observed),
             components=components,
@@ -167,7 +167,7 @@ class MixtureEngine(Engine):
     def _describer(self) -> Describer:
         return Describer(self.model)
 
-    def _run(self, parameters: Floats, rows: Floats, last: Floats | None = None) -> _Run:
+    def _run(self, parameters: Floats, rows: Floats, last: Floats | None = None) -> _MixtureRun:
         functions, sizes, settings, theta, rows = self._general.problem(parameters, rows)
         own, first = self._sizes, int(last is not None)
         if last is not None:
@@ -180,7 +180,7 @@ class MixtureEngine(Engine):
             rows = np.concatenate([np.zeros((1, rows.shape[1])), rows])
         terms, workspace = recursion.forward(functions, sizes, settings, theta, rows)
         gaussians, weights, unmerged = results.by_period(sizes, workspace, terms)
-        return _Run(terms[first:], gaussians[first:], weights[first:], unmerged - first)
+        return _MixtureRun(terms[first:], gaussians[first:], weights[first:], unmerged - first)
 
     def _unpack(self, last: Floats) -> tuple[Floats, Floats]:
         """A `FilterPass.last` has a row for each component: its weight, then its Gaussian."""
@@ -194,10 +194,13 @@ class MixtureEngine(Engine):
     def resume(self, parameters: Floats, rows: Floats, last: Floats) -> FilterPass:
         return self._describe(parameters, rows, self._run(parameters, rows, last))
 
-    def _describe(self, parameters: Floats, rows: Floats, run: _Run) -> FilterPass:
+    def _describe(self, parameters: Floats, rows: Floats, run: _MixtureRun) -> FilterPass:
         predicted, prior = run.predicted
         mean, cov, tails = self._observe(parameters, rows, predicted, prior, self._rule)
-        *moments, narrowing = results.mix(run.gaussians, run.weights)
+        state_mean, state_cov, prior_mean, prior_cov, narrowing = results.mix(
+            run.gaussians, run.weights
+        )
+        moments = state_mean, state_cov, prior_mean, prior_cov
         if self._is_adaptive and tails is not None and (sharp := narrowing < _SHARP).any():
             # The tails of a precise measurement are steps, which need a finer rule across them.
             turned, fine = (

@@ -8,7 +8,7 @@ from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.compiler.program import Function, Program
 from pymc_nlfilter.filters.mixture.kernels import fused
-from pymc_nlfilter.filters.mixture.kernels.lanes import FusedFunctions, FusedSizes
+from pymc_nlfilter.filters.mixture.kernels.lanes import FusedSizes
 from pymc_nlfilter.filters.mixture.kernels.layout import Rules
 from pymc_nlfilter.filters.mixture.kernels.line import LineSizes
 from pymc_nlfilter.filters.mixture.placement import line_functions, root
@@ -74,7 +74,7 @@ def _average(values: Exprs, weights: Floats, is_odd: bool = False) -> Expr:
 def _predict(moments: list[Expr], x: Expr, gaussian: Exprs, rule: Floats) -> Exprs:
     """A Gaussian is its sd and its mean."""
     weights, z = _nodes(rule)
-    following, noise = (_at_nodes(moment, x, *gaussian, z) for moment in moments)
+    following, noise = (_at_nodes(moment, x, gaussian[0], gaussian[1], z) for moment in moments)
     mean = _average(following, weights)
     gaps, is_even = following - mean, moments[1].depends < POINT
     variance = _average(gaps * gaps, weights) + (noise[0] if is_even else _average(noise, weights))
@@ -112,7 +112,7 @@ def fused_likelihood(
     last, is_first = symbols("gaussian", 2), symbols("row", 1, ROW, len(model.row.symbols))[0]
     predicted = elementwise(select, is_first, last, _predict(moments, x, last, rules.predicting))
     step = partial(Function, last, _update(log_density, x, predicted, rules), side_by_side=True)
-    functions = [*FusedFunctions(step(pullback=unguarded_pullback), step(pullback=pullback))]
+    functions = [step(pullback=unguarded_pullback), step(pullback=pullback)]
     if line.scratch:
         functions += line_functions(log_density, x, landmarks(log_density, x))
     program = Program(model.parameters, head, functions)

@@ -27,7 +27,7 @@ from pymc_nlfilter.filters.quadrature.kernels import (
     recursion,
     results,
 )
-from pymc_nlfilter.filters.quadrature.kernels.layout import ERROR, OFFSET, STATUS, Records
+from pymc_nlfilter.filters.quadrature.kernels.layout import ERROR, OFFSET, STATUS, GridRecords
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.native.workspace import measuring, used, within
 from pymc_nlfilter.statespace.traced import TracedModel
@@ -40,13 +40,13 @@ _OPERATION, _BANDS, _PANELS = 6e-11, 1e-6, 1.5e-4
 _USUAL_NODES = 60
 
 
-class _Run(NamedTuple):
+class _GridRun(NamedTuple):
     """`given` are the first six arguments of the kernels. A resumed run has one period before
     those asked for, which start at `first`."""
 
     terms: Floats
     given: tuple[Any, ...]
-    kept: Records
+    kept: GridRecords
     first: int
 
     @property
@@ -110,7 +110,7 @@ class QuadratureEngine(Engine):
         return 8 * used(room) * (9 if for_results or self._sizes.panel_scratch else 1)
 
     def cost(self, periods: int) -> float:
-        sizes, operations = self._sizes, layout.Functions(*self.likelihood.program.n_operations)
+        sizes, operations = self._sizes, layout.GridFunctions(*self.likelihood.program.n_operations)
         has_panels = sizes.is_periodic or sizes.peaks or sizes.breaks
         nodes = sizes.fixed or _USUAL_NODES * (4 if has_panels else 1)
         # The value comes with its gradient, so each function runs about four times.
@@ -132,7 +132,7 @@ class QuadratureEngine(Engine):
 
     def _run(
         self, parameters: Floats, rows: Floats, last: Floats | None = None, resumable: bool = False
-    ) -> _Run:
+    ) -> _GridRun:
         functions, sizes, settings, theta, rows = self.likelihood.problem(parameters, rows)
         if last is not None:
             settings = np.concatenate([settings, last])
@@ -143,7 +143,7 @@ class QuadratureEngine(Engine):
         layout.lay_out_records.py_func(room, len(theta), len(rows), 0)
         shape = len(theta), len(rows), len(workspace) - used(room)
         kept = layout.lay_out_records.py_func(within(workspace), *shape)
-        return _Run(terms, (*problem, workspace), kept, int(last is not None))
+        return _GridRun(terms, (*problem, workspace), kept, int(last is not None))
 
     def shortfall(self, parameters: Floats, rows: Floats) -> str | None:
         return _shortfall(self._run(parameters, rows).kept.state)
@@ -154,7 +154,7 @@ class QuadratureEngine(Engine):
     def resume(self, parameters: Floats, rows: Floats, last: Floats) -> FilterPass:
         return self._describe(parameters, self._run(parameters, rows, last, resumable=True))
 
-    def _describe(self, parameters: Floats, run: _Run) -> FilterPass:
+    def _describe(self, parameters: Floats, run: _GridRun) -> FilterPass:
         say_if_inexact(_shortfall(run.kept.state))
         shift, scale = self._scaling(parameters)
         describing = self._describing.addresses()[0, 0], self._describing.theta(parameters)
@@ -176,7 +176,7 @@ class QuadratureEngine(Engine):
         return Clouds(self.model, ends, shift + scale * found[:1, : ends[-1]], found[1, : ends[-1]])
 
     def _draw(
-        self, parameters: Floats, run: _Run, shape: tuple[int, int], rng: np.random.Generator
+        self, parameters: Floats, run: _GridRun, shape: tuple[int, int], rng: np.random.Generator
     ) -> Floats:
         """Paths over the last periods, (draws, periods)."""
         say_if_inexact(_shortfall(run.kept.state))

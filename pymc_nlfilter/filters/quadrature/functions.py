@@ -7,7 +7,7 @@ from typing import Any
 
 from pymc_nlfilter.compiler.program import Function, Kernels, worth_tabulating
 from pymc_nlfilter.filters.quadrature.kernels import backward, uneven
-from pymc_nlfilter.filters.quadrature.kernels.layout import MOST_TABULATED, Functions, Sizes
+from pymc_nlfilter.filters.quadrature.kernels.layout import MOST_TABULATED, GridFunctions, GridSizes
 from pymc_nlfilter.kernels import panels
 from pymc_nlfilter.native.workspace import measuring, used
 from pymc_nlfilter.statespace.traced import TracedModel
@@ -96,7 +96,7 @@ def _panel_scratch(marks: Landmarks) -> int:
 
 def translate(
     model: TracedModel, transition: Expr, density: Expr, fixed: int
-) -> tuple[Functions, Sizes]:
+) -> tuple[GridFunctions, GridSizes]:
     """`fixed` counts the nodes of a fixed rule."""
     x, shocks, is_nonlinear = model.x[0], active_shocks(model), model.gaussian_transition is None
     if is_nonlinear:
@@ -112,7 +112,7 @@ def translate(
     is_tame = not any(marks) or (degree(density, x) <= 2 and not any(landmarks(ZERO, x, moves)))
     has_panels = oscillates or not is_tame
     pair = (uneven.fit_panels, uneven.FIT), (uneven.revise_panels, uneven.REVISE)
-    functions = Functions(
+    functions = [
         Function(x, given, differentiable=False),
         Function(x, density, given=given, needs_adjoint=True),
         replace(moments, given=given, needs_adjoint=True),
@@ -121,8 +121,8 @@ def translate(
         *marking,
         *(Kernels(kernel) if has_panels else _NOTHING for kernel in pair),
         Kernels((backward.backward, backward.BACKWARD)),
-    )
-    return functions, Sizes(
+    ]
+    return GridFunctions._make(functions), GridSizes(
         series=len(model.observed),
         fixed=fixed,
         is_nonlinear=is_nonlinear,

@@ -9,6 +9,7 @@ import pytest
 from scipy import integrate, stats
 
 import pymc_nlfilter as nlf
+from pymc_nlfilter.filters.mixture.kernels.line import LineSizes
 from tests.filters.mixture.test_mixture import VOLATILITY, returns_with_gaps, volatility
 from tests.support import check_gradient, check_hostile, objective, sp500, terms
 
@@ -86,6 +87,13 @@ def test_each_update_is_exact(name):
         SINGLE.filter(build(point), y)["loglik"], expected, rtol=0, atol=2e-6
     )
     check_gradient(SINGLE, lambda p: build(p * point), np.ones(4), y, step=1e-3)
+
+
+def test_overdispersed_counts_take_the_quick_rules():
+    """Their density has an exponential of the state, but no peak that could hide."""
+    build = observed_by(lambda x, s: pm.NegativeBinomial.dist(pt.exp(x), s))
+    likelihood = DEFAULT.loglik(build([0.9, 0.4, 5, 1]), COUNTS).owner.op.function
+    assert LineSizes(*likelihood.sizes[-len(LineSizes._fields) :]).has_one_mode
 
 
 def test_jumps_that_move_with_a_parameter():

@@ -13,7 +13,7 @@ from pymc_nlfilter.native.workspace import Room, take, take_integers
 PREDICTED, FILTERED, BETWEEN = range(3)
 
 
-class Sizes(NamedTuple):
+class MixtureSizes(NamedTuple):
     """The prediction's rule has `shocks` coordinates after the states. The update's has
     `dimensions`, and the update needs `update_scratch` doubles. `LineSizes` follow these."""
 
@@ -28,7 +28,7 @@ class Sizes(NamedTuple):
     update_scratch: int
 
 
-class Functions(NamedTuple):
+class MixtureFunctions(NamedTuple):
     """`transition` gives the next state's mean and covariance. `update` is a pair of kernels with
     the signatures in `nodes`, and its own functions follow."""
 
@@ -36,7 +36,7 @@ class Functions(NamedTuple):
     update: Integers
 
 
-N_SIZES, N_FUNCTIONS = len(Sizes._fields), len(Functions._fields)
+N_SIZES, N_FUNCTIONS = len(MixtureSizes._fields), len(MixtureFunctions._fields)
 
 
 class Rules(NamedTuple):
@@ -48,7 +48,7 @@ class Rules(NamedTuple):
     first_weights: Floats
 
 
-class Records(NamedTuple):
+class MixtureRecords(NamedTuple):
     """The workspace: how many periods precede the merger, and the records in `weights`' order."""
 
     unmerged: Integers
@@ -56,7 +56,7 @@ class Records(NamedTuple):
     gaussians: Floats
 
 
-class Cloud(NamedTuple):
+class RuleCloud(NamedTuple):
     """A rule's points, the model's values there, and the cotangents of both."""
 
     points: Floats
@@ -65,15 +65,15 @@ class Cloud(NamedTuple):
     values_bar: Floats
 
 
-class Scratch(NamedTuple):
-    predicting: Cloud
+class MixtureScratch(NamedTuple):
+    predicting: RuleCloud
     updating: Floats
     gaussians_bar: Floats
     log_densities_bar: Floats
 
 
 @inline
-def lay_out_rules(room: Room, sizes: Sizes) -> Rules:
+def lay_out_rules(room: Room, sizes: MixtureSizes) -> Rules:
     return Rules(
         predicting=take(room, (1 + sizes.states + sizes.shocks, sizes.predict_width)),
         updating=take(room, (1 + sizes.dimensions, sizes.update_width)),
@@ -83,9 +83,9 @@ def lay_out_rules(room: Room, sizes: Sizes) -> Rules:
 
 
 @inline
-def lay_out_records(room: Room, sizes: Sizes, periods: int) -> Records:
+def lay_out_records(room: Room, sizes: MixtureSizes, periods: int) -> MixtureRecords:
     count, n = periods * sizes.components, sizes.states
-    return Records(
+    return MixtureRecords(
         unmerged=take_integers(room, (LANES,)),
         numbers=take(room, (count, NUMBERS)),
         gaussians=take(room, (count, BETWEEN + max(sizes.signals - 1, 1), n + 1, n)),
@@ -93,11 +93,11 @@ def lay_out_records(room: Room, sizes: Sizes, periods: int) -> Records:
 
 
 @inline
-def lay_out_scratch(room: Room, sizes: Sizes) -> Scratch:
+def lay_out_scratch(room: Room, sizes: MixtureSizes) -> MixtureScratch:
     n, width = sizes.states, sizes.predict_width
     points, values = (n + sizes.shocks, width), (n * (n + 3) // 2, width)
-    return Scratch(
-        Cloud(take(room, points), take(room, values), take(room, points), take(room, values)),
+    return MixtureScratch(
+        RuleCloud(take(room, points), take(room, values), take(room, points), take(room, values)),
         updating=take(room, (sizes.update_scratch,)),
         gaussians_bar=take(room, (sizes.components, n + 1, n)),
         log_densities_bar=take(room, (sizes.components,)),

@@ -8,7 +8,7 @@ share their moments and their adjoint.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
@@ -16,7 +16,8 @@ from numba import types
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.mixture.kernels import hermite
 from pymc_nlfilter.kernels import panels as panel
-from pymc_nlfilter.kernels.panels import NODES, Accuracy, Finder, Panels
+from pymc_nlfilter.kernels.cuts import Finder, cut_at_landmarks, pull_back_breaks
+from pymc_nlfilter.kernels.panels import NODES, Accuracy, Panels
 from pymc_nlfilter.native import simd
 from pymc_nlfilter.native.calls import caller, evaluate, pull_back
 from pymc_nlfilter.native.jit import callee, inline
@@ -62,13 +63,13 @@ class LineFunctions(NamedTuple):
     """This module's two kernels. Then, of the number: the log density, and its
     `tracing.landmarks` and their shifts."""
 
-    kernels: Integers
-    log_density: Integers
-    landmarks: Integers
-    shifts: Integers
+    kernels: Any
+    log_density: Any
+    landmarks: Any
+    shifts: Any
 
 
-class Line(NamedTuple):
+class SignalLine(NamedTuple):
     """One period's observation."""
 
     log_density: Integers
@@ -95,14 +96,14 @@ def update_adjoint(given: Given, log_bar: float, bar: Gaussian, theta_bar: Float
 
 
 @inline
-def _read(functions: Integers, sizes: LineSizes, theta: Floats, row: Floats) -> Line:
+def _read(functions: Integers, sizes: LineSizes, theta: Floats, row: Floats) -> SignalLine:
     _, log_density, landmarks, shifts = named(LineFunctions, functions)
     finder = Finder(landmarks, shifts, sizes.breaks, sizes.landmarks, borrow(theta), borrow(row))
-    return Line(log_density, finder)
+    return SignalLine(log_density, finder)
 
 
 @inline
-def _fill(line: Line, prior: Gaussian, nodes: Floats, logs: Floats) -> None:
+def _fill(line: SignalLine, prior: Gaussian, nodes: Floats, logs: Floats) -> None:
     """The logs of the integrand. Where the density is undefined, it has no mass."""
     sd, mean = prior
     evaluate(line.log_density[0], line.finder.theta, line.finder.row, nodes, logs, len(nodes))
@@ -146,7 +147,7 @@ def _weigh_rule(logs: Floats, masses: Floats) -> float:
 
 
 @inline
-def _home_in(line: Line, prior: Gaussian, panels: Panels) -> float:
+def _home_in(line: SignalLine, prior: Gaussian, panels: Panels) -> float:
     """The log of the integral; NaN if the rule finds no place at which it is fine enough."""
     nodes, logs = take(within(panels.nodes), _Z.shape), take(within(panels.logs), _Z.shape)
     sd, mean = prior
@@ -167,12 +168,12 @@ def _home_in(line: Line, prior: Gaussian, panels: Panels) -> float:
 
 
 @inline
-def _integrate(line: Line, prior: Gaussian, panels: Panels, accuracy: Accuracy) -> None:
+def _integrate(line: SignalLine, prior: Gaussian, panels: Panels, accuracy: Accuracy) -> None:
     while True:
         p = panel.next_panel(panels, accuracy)
         if p < 0:
             return
-        panel.cut_at_landmarks(panels, p, line.finder)
+        cut_at_landmarks(panels, p, line.finder)
         _fill(line, prior, panels.nodes[p], panels.logs[p])
         panel.weigh(panels, p)
 
@@ -195,7 +196,7 @@ def _extend(panels: Panels, prior: Gaussian) -> bool:
 
 
 @inline
-def _on_panels(line: Line, prior: Gaussian, panels: Panels) -> float:
+def _on_panels(line: SignalLine, prior: Gaussian, panels: Panels) -> float:
     """The log of the integral; NaN if there are too few panels for it."""
     (sd, mean), accuracy = prior, Accuracy(_ROUGHNESS, _DEPTH)
     panel.start(panels, mean - _FIRST_REACH * sd, mean + _FIRST_REACH * sd, _FIRST_PANELS)
@@ -278,5 +279,5 @@ def adjoint(
             linear += load(logs_bar, j) * z
             square += load(logs_bar, j) * (z * z - 1)
         pull_back(line.log_density[1], theta, row, nodes, logs_bar, unused, theta_bar, NODES)
-        panel.pull_back_breaks(panels, line.finder, panels.outlines[p], logs_bar, theta_bar)
+        pull_back_breaks(panels, line.finder, panels.outlines[p], logs_bar, theta_bar)
     return simd.total(square) / sd, simd.total(linear) / sd

@@ -5,11 +5,11 @@ there. The adjoint follows the nodes as they move.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.mixture.kernels import nodes, steps
-from pymc_nlfilter.filters.mixture.kernels.layout import BETWEEN, FILTERED, PREDICTED, Sizes
+from pymc_nlfilter.filters.mixture.kernels.layout import BETWEEN, FILTERED, PREDICTED, MixtureSizes
 from pymc_nlfilter.filters.mixture.kernels.nodes import Bars, Nodes
 from pymc_nlfilter.native.calls import evaluate, pull_back
 from pymc_nlfilter.native.jit import callee, inline
@@ -23,13 +23,13 @@ _MOST_TRIALS, _SMALL_GAIN, _NO_GAIN = 150, 1e-7, 1e-20
 
 
 class ModeFunctions(NamedTuple):
-    """`newton` maps a `Trial` to its `Laplace`."""
+    """`newton` maps a `ModeTrial` to its `Laplace`."""
 
-    log_density: Integers
-    newton: Integers
+    log_density: Any
+    newton: Any
 
 
-class Trial(NamedTuple):
+class ModeTrial(NamedTuple):
     """The predicted Gaussian, and a point in its standard coordinates."""
 
     gaussian: Floats
@@ -40,19 +40,19 @@ class Laplace(NamedTuple):
     """The Gaussian that fits the posterior at z: as a state, and in standard coordinates. Then the
     log determinant of the latter's factor, Newton's step, its gain, and the log posterior."""
 
-    moved: Floats
-    standard: Floats
-    log_volume: Floats
-    step: Floats
-    gain: Floats
-    height: Floats
+    moved: Any
+    standard: Any
+    log_volume: Any
+    step: Any
+    gain: Any
+    height: Any
 
 
 class ModeScratch(NamedTuple):
     """`best` is the highest point so far, and the step from it."""
 
-    trial: Trial
-    trial_bar: Trial
+    trial: ModeTrial
+    trial_bar: ModeTrial
     fit: Laplace
     fit_bar: Laplace
     best: Floats
@@ -61,8 +61,8 @@ class ModeScratch(NamedTuple):
 @inline
 def lay_out(room: Room, n: int) -> ModeScratch:
     full, z, one = (n + 1, n), (n,), (1,)
-    trial = Trial(take(room, full), take(room, z))
-    trial_bar = Trial(take(room, full), take(room, z))
+    trial = ModeTrial(take(room, full), take(room, z))
+    trial_bar = ModeTrial(take(room, full), take(room, z))
     fit = take(room, full), take(room, full), take(room, one), take(room, z)
     ends = take(room, one), take(room, one)
     fit_bar = take(room, full), take(room, full), take(room, one), take(room, z)
@@ -161,7 +161,7 @@ def update(
     scratch: Floats,
     record: Floats,
 ) -> tuple[float, float]:
-    room, numbers = within(scratch), named(Sizes, sizes)
+    room, numbers = within(scratch), named(MixtureSizes, sizes)
     own, work = nodes.read(room, numbers, settings, theta, row), lay_out(room, numbers.states)
     _place(own, named(ModeFunctions, functions), record[PREDICTED], work)
     top, mass = nodes.integrate(own, work.fit.moved, record[BETWEEN], record[FILTERED])
@@ -181,7 +181,11 @@ def update_adjoint(
     bar: Floats,
     theta_bar: Floats,
 ) -> None:
-    room, numbers, addresses = within(scratch), named(Sizes, sizes), named(ModeFunctions, functions)
+    room, numbers, addresses = (
+        within(scratch),
+        named(MixtureSizes, sizes),
+        named(ModeFunctions, functions),
+    )
     own, work = nodes.read(room, numbers, settings, theta, row), lay_out(room, numbers.states)
     has_mode, bars = (
         _place(own, addresses, record[PREDICTED], work),

@@ -12,7 +12,13 @@ from numba import types
 
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.mixture.kernels import layout, steps
-from pymc_nlfilter.filters.mixture.kernels.layout import BETWEEN, FILTERED, PREDICTED, Cloud, Sizes
+from pymc_nlfilter.filters.mixture.kernels.layout import (
+    BETWEEN,
+    FILTERED,
+    PREDICTED,
+    MixtureSizes,
+    RuleCloud,
+)
 from pymc_nlfilter.native.calls import caller, evaluate, pull_back
 from pymc_nlfilter.native.jit import callee, inline
 from pymc_nlfilter.native.slots import borrow
@@ -31,7 +37,7 @@ class Nodes(NamedTuple):
     rule: Floats
     theta: Floats
     row: Floats
-    cloud: Cloud
+    cloud: RuleCloud
     standard: Floats
     standard_bar: Floats
 
@@ -43,16 +49,18 @@ class Bars(NamedTuple):
 
 
 @inline
-def lay_out(room: Room, rule: Floats) -> tuple[Cloud, Floats, Floats]:
+def lay_out(room: Room, rule: Floats) -> tuple[RuleCloud, Floats, Floats]:
     """The scratch of `Nodes`."""
     d, width = len(rule) - 1, rule.shape[1]
     points, values, gaussian = (d, width), (width,), (d + 1, d)
-    cloud = Cloud(take(room, points), take(room, values), take(room, points), take(room, values))
+    cloud = RuleCloud(
+        take(room, points), take(room, values), take(room, points), take(room, values)
+    )
     return cloud, take(room, gaussian), take(room, gaussian)
 
 
 @inline
-def read(room: Room, sizes: Sizes, settings: Floats, theta: Floats, row: Floats) -> Nodes:
+def read(room: Room, sizes: MixtureSizes, settings: Floats, theta: Floats, row: Floats) -> Nodes:
     rule = layout.lay_out_rules(within(settings), sizes).updating
     return Nodes(rule, borrow(theta), borrow(row), *lay_out(room, rule))
 
@@ -105,7 +113,7 @@ def update(
     record: Floats,
 ) -> tuple[float, float]:
     """The one function is the log density."""
-    nodes = read(within(scratch), named(Sizes, sizes), settings, theta, row)
+    nodes = read(within(scratch), named(MixtureSizes, sizes), settings, theta, row)
     log_densities(nodes, functions[0], record[PREDICTED])
     return integrate(nodes, record[PREDICTED], record[BETWEEN], record[FILTERED])
 
@@ -123,7 +131,7 @@ def update_adjoint(
     bar: Floats,
     theta_bar: Floats,
 ) -> None:
-    nodes = read(within(scratch), named(Sizes, sizes), settings, theta, row)
+    nodes = read(within(scratch), named(MixtureSizes, sizes), settings, theta, row)
     log_densities(nodes, functions[0], record[PREDICTED])
     mass = steps.weigh(nodes.rule, nodes.cloud.values, nodes.rule.shape[1])[1]
     bars = Bars(density_bar[0], bar, theta_bar)

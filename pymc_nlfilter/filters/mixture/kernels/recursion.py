@@ -14,12 +14,12 @@ from pymc_nlfilter.filters.mixture.kernels.layout import (
     FILTERED,
     N_FUNCTIONS,
     PREDICTED,
-    Cloud,
-    Functions,
-    Records,
+    MixtureFunctions,
+    MixtureRecords,
+    MixtureScratch,
+    MixtureSizes,
+    RuleCloud,
     Rules,
-    Scratch,
-    Sizes,
 )
 from pymc_nlfilter.kernels.clouds import is_observed
 from pymc_nlfilter.native.calls import evaluate, pull_back
@@ -41,11 +41,11 @@ from pymc_nlfilter.native.workspace import (
 Bars = tuple[Floats, Floats, Floats]
 
 
-class Problem(NamedTuple):
+class MixtureProblem(NamedTuple):
     """`update` holds the first arguments of the update's kernels."""
 
-    sizes: Sizes
-    functions: Functions
+    sizes: MixtureSizes
+    functions: MixtureFunctions
     rules: Rules
     update: tuple[Integers, Integers, Floats]
     theta: Floats
@@ -55,22 +55,24 @@ class Problem(NamedTuple):
 @inline
 def _read(
     functions: Integers, sizes: Integers, settings: Floats, theta: Floats, rows: Floats
-) -> Problem:
-    numbers = named(Sizes, sizes)
+) -> MixtureProblem:
+    numbers = named(MixtureSizes, sizes)
     rules = layout.lay_out_rules(within(settings), numbers)
     update = borrow(functions[N_FUNCTIONS:]), borrow(sizes), borrow(settings)
-    return Problem(numbers, named(Functions, functions), rules, update, borrow(theta), borrow(rows))
+    return MixtureProblem(
+        numbers, named(MixtureFunctions, functions), rules, update, borrow(theta), borrow(rows)
+    )
 
 
 @allocating
-def _allocate_scratch(sizes: Sizes) -> Floats:
+def _allocate_scratch(sizes: MixtureSizes) -> Floats:
     room = measuring()
     layout.lay_out_scratch(room, sizes)
     return allocate(used(room))
 
 
 @inline
-def _prepare(problem: Problem, buffer: Floats) -> Scratch:
+def _prepare(problem: MixtureProblem, buffer: Floats) -> MixtureScratch:
     """The shocks' rows of the prediction's points never change."""
     work = layout.lay_out_scratch(within(buffer), problem.sizes)
     steps.copy(problem.rules.predicting[1:], work.predicting.points)
@@ -78,12 +80,12 @@ def _prepare(problem: Problem, buffer: Floats) -> Scratch:
 
 
 @inline
-def _effort(sizes: Sizes) -> int:
+def _effort(sizes: MixtureSizes) -> int:
     return 100 * (sizes.predict_width + sizes.update_width)
 
 
 @inline
-def _move_nodes(problem: Problem, t: int, last: Floats, cloud: Cloud) -> None:
+def _move_nodes(problem: MixtureProblem, t: int, last: Floats, cloud: RuleCloud) -> None:
     """The transition's moments at the nodes of the last period's Gaussian."""
     rule, width = problem.rules.predicting, problem.sizes.predict_width
     steps.place(last, rule, cloud.points, problem.sizes.states, width)
@@ -92,7 +94,9 @@ def _move_nodes(problem: Problem, t: int, last: Floats, cloud: Cloud) -> None:
 
 
 @inline
-def _predict(problem: Problem, t: int, last: Floats, predicted: Floats, cloud: Cloud) -> bool:
+def _predict(
+    problem: MixtureProblem, t: int, last: Floats, predicted: Floats, cloud: RuleCloud
+) -> bool:
     """False if the result is undefined."""
     n, width = problem.sizes.states, problem.sizes.predict_width
     _move_nodes(problem, t, last, cloud)
@@ -101,7 +105,7 @@ def _predict(problem: Problem, t: int, last: Floats, predicted: Floats, cloud: C
 
 @inline
 def _predict_adjoint(
-    problem: Problem, t: int, last: Floats, predicted: Floats, cloud: Cloud, bars: Bars
+    problem: MixtureProblem, t: int, last: Floats, predicted: Floats, cloud: RuleCloud, bars: Bars
 ) -> None:
     rule, n, width = problem.rules.predicting, problem.sizes.states, problem.sizes.predict_width
     (points, values, points_bar, values_bar), address = cloud, problem.functions.transition[1]
@@ -114,7 +118,9 @@ def _predict_adjoint(
 
 
 @inline
-def _update(problem: Problem, t: int, record: Floats, numbers: Floats, scratch: Floats) -> None:
+def _update(
+    problem: MixtureProblem, t: int, record: Floats, numbers: Floats, scratch: Floats
+) -> None:
     """A component that the data rule out stays where it was."""
     top, mass, observed = 0.0, 1.0, is_observed(problem.rows[t], problem.sizes.series)
     if observed:
@@ -127,7 +133,7 @@ def _update(problem: Problem, t: int, record: Floats, numbers: Floats, scratch: 
 
 @inline
 def _update_adjoint(
-    problem: Problem, t: int, record: Floats, numbers: Floats, scratch: Floats, bars: Bars
+    problem: MixtureProblem, t: int, record: Floats, numbers: Floats, scratch: Floats, bars: Bars
 ) -> None:
     if is_observed(problem.rows[t], problem.sizes.series) and numbers[weights.MASS] > 0:
         given = (*problem.update, problem.theta, problem.rows[t], scratch, record, *bars)
@@ -167,7 +173,9 @@ def _unmerge(numbers: Floats, first: int, gaussians_bar: Floats) -> None:
 
 
 @routine
-def _filter(problem: Problem, records: Records, work: Scratch, terms: Floats) -> None:
+def _filter(
+    problem: MixtureProblem, records: MixtureRecords, work: MixtureScratch, terms: Floats
+) -> None:
     (unmerged, numbers, gaussians), sizes = records, problem.sizes
     count, first, last = sizes.components, 0, 0
     start = take(within(problem.theta), work.gaussians_bar.shape)
@@ -193,7 +201,11 @@ def _filter(problem: Problem, records: Records, work: Scratch, terms: Floats) ->
 
 @routine
 def _filter_adjoint(
-    problem: Problem, records: Records, work: Scratch, terms_bar: Floats, theta_bar: Floats
+    problem: MixtureProblem,
+    records: MixtureRecords,
+    work: MixtureScratch,
+    terms_bar: Floats,
+    theta_bar: Floats,
 ) -> None:
     numbers, gaussians, unmerged = records.numbers, records.gaussians, records.unmerged[0]
     components, later = problem.sizes.components, work.log_densities_bar

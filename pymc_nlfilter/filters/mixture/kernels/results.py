@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.mixture.kernels import layout, steps, weights
-from pymc_nlfilter.filters.mixture.kernels.layout import FILTERED, PREDICTED, Sizes
+from pymc_nlfilter.filters.mixture.kernels.layout import FILTERED, PREDICTED, MixtureSizes
 from pymc_nlfilter.kernels.likelihood import LOWEST_TERM
 from pymc_nlfilter.native.jit import kernel, routine
 from pymc_nlfilter.native.workspace import allocate, allocate_zeros, named, within
@@ -17,7 +17,7 @@ def by_period(sizes: Integers, workspace: Floats, terms: Floats) -> tuple[Floats
     """Gaussians and weights, before and after the update, by period and component; and the periods
     before the merger. After that the first component has all the weight, and after a failure none.
     """
-    numbers, periods = named(Sizes, sizes), len(terms)
+    numbers, periods = named(MixtureSizes, sizes), len(terms)
     records = layout.lay_out_records(within(workspace), numbers, periods)
     count, n, unmerged = numbers.components, numbers.states, records.unmerged[0]
     gaussians = allocate_zeros((periods, count, 2, n + 1, n))

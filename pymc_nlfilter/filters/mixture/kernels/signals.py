@@ -4,7 +4,7 @@ The signal is updated on its own nodes if they resolve the density, and otherwis
 Regression carries the news back to the state. Series with signals of their own take turns.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.mixture.kernels import hermite, layout, line, nodes, steps
@@ -13,7 +13,7 @@ from pymc_nlfilter.filters.mixture.kernels.layout import (
     FILTERED,
     N_SIZES,
     PREDICTED,
-    Sizes,
+    MixtureSizes,
 )
 from pymc_nlfilter.filters.mixture.kernels.line import LineFunctions, LineSizes
 from pymc_nlfilter.filters.mixture.kernels.nodes import Bars, Nodes
@@ -29,8 +29,8 @@ class SignalFunctions(NamedTuple):
     """`project`: Gaussian -> the signal's sd and mean. `absorb`: Gaussian, and the signal's new sd
     and mean -> Gaussian. Each signal has these, and then its `LineFunctions`."""
 
-    project: Integers
-    absorb: Integers
+    project: Any
+    absorb: Any
 
 
 _OWN = len(SignalFunctions._fields)
@@ -142,7 +142,7 @@ def update(
     scratch: Floats,
     record: Floats,
 ) -> tuple[float, float]:
-    room, numbers, of_line = within(scratch), named(Sizes, sizes), sizes[N_SIZES:]
+    room, numbers, of_line = within(scratch), named(MixtureSizes, sizes), sizes[N_SIZES:]
     work = lay_out(room, numbers.states, numbers.update_width, named(LineSizes, of_line))
     own = nodes.read(room, numbers, settings, theta, row)
     probes, top, mass = layout.lay_out_rules(within(settings), numbers).probes, 0.0, 1.0
@@ -169,7 +169,7 @@ def update_adjoint(
     bar: Floats,
     theta_bar: Floats,
 ) -> None:
-    room, numbers, of_line = within(scratch), named(Sizes, sizes), sizes[N_SIZES:]
+    room, numbers, of_line = within(scratch), named(MixtureSizes, sizes), sizes[N_SIZES:]
     work = lay_out(room, numbers.states, numbers.update_width, named(LineSizes, of_line))
     own = nodes.read(room, numbers, settings, theta, row)
     probes = layout.lay_out_rules(within(settings), numbers).probes

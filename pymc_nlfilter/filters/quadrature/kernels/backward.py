@@ -24,8 +24,8 @@ from pymc_nlfilter.filters.quadrature.kernels.layout import (
     LIMIT,
     SPACING,
     UNEVEN,
-    Problem,
-    Scratch,
+    GridProblem,
+    GridScratch,
 )
 from pymc_nlfilter.native.calls import caller, pull_back
 from pymc_nlfilter.native.interrupts import check_interrupt
@@ -44,7 +44,7 @@ call_backward = caller(BACKWARD)
 
 @inline
 def _predict_adjoint(
-    problem: Problem, t: int, work: Scratch, record: Floats, sources: int, theta_bar: Floats
+    problem: GridProblem, t: int, work: GridScratch, record: Floats, sources: int, theta_bar: Floats
 ) -> None:
     """From the cotangents in `predicted`, write the sources' `mass_bar`, and that of the first
     one's position as `points_bar[0, 0]`."""
@@ -66,7 +66,7 @@ def _predict_adjoint(
 
 @inline
 def _check_even(
-    work: Scratch, record: Floats, state: Floats, sd: float, pull: float
+    work: GridScratch, record: Floats, state: Floats, sd: float, pull: float
 ) -> tuple[float, float]:
     """What the spacing cost, and what truncation did: of the kernels, and of the grid's ends."""
     smoothed, spacing = work.densities, record[SPACING]
@@ -79,8 +79,8 @@ def _check_even(
 
 @inline
 def _sweep(
-    problem: Problem,
-    work: Scratch,
+    problem: GridProblem,
+    work: GridScratch,
     workspace: Floats,
     bars: tuple[Floats, Floats],
     smoothed: Floats,

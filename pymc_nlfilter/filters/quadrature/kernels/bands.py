@@ -11,8 +11,8 @@ import math
 import numpy as np
 
 from pymc_nlfilter.array_types import Floats
-from pymc_nlfilter.filters.quadrature.kernels.grids import Grid
-from pymc_nlfilter.filters.quadrature.kernels.layout import BAND, Scratch
+from pymc_nlfilter.filters.quadrature.kernels.grids import StateGrid
+from pymc_nlfilter.filters.quadrature.kernels.layout import BAND, GridScratch
 from pymc_nlfilter.kernels.panels import NODES
 from pymc_nlfilter.native import simd
 from pymc_nlfilter.native.jit import inline, routine
@@ -26,7 +26,7 @@ _FIRST, _LENGTH, _Z, _STEP, _VALUE, _RATIO, _DECAY = range(0, BAND * LANES, LANE
 
 
 @routine
-def _plan_bands(work: Scratch, sources: int, grid: Grid) -> None:
+def _plan_bands(work: GridScratch, sources: int, grid: StateGrid) -> None:
     """Fill `bands`. Doing so apart from the bands' own loops, whose lengths the processor cannot
     predict, lets it overlap these long chains of operations."""
     origin, spacing, count = grid
@@ -121,7 +121,7 @@ def _gather_by_recurrence(bands: Floats, at: int, bar: Floats) -> tuple[Lanes, L
 
 
 @inline
-def spread(work: Scratch, sources: int, grid: Grid) -> None:
+def spread(work: GridScratch, sources: int, grid: StateGrid) -> None:
     """Write the predicted masses."""
     _plan_bands(work, sources, grid)
     lanes, bands = work.lanes, work.bands
@@ -139,7 +139,7 @@ def spread(work: Scratch, sources: int, grid: Grid) -> None:
 
 
 @inline
-def gather(work: Scratch, sources: int, grid: Grid) -> None:
+def gather(work: GridScratch, sources: int, grid: StateGrid) -> None:
     """From the cotangents in `predicted`, write `mass_bar`, and those of m and s over them."""
     _plan_bands(work, sources, grid)
     bar, bands, width = work.predicted, work.bands, work.moments.shape[1]
@@ -159,14 +159,14 @@ def gather(work: Scratch, sources: int, grid: Grid) -> None:
 
 
 @inline
-def _reaches(work: Scratch, i: int, first: int) -> bool:
+def _reaches(work: GridScratch, i: int, first: int) -> bool:
     """A source counts at all of a panel's targets or at none, which keeps their sum smooth."""
     low, high = work.targets[0, first], work.targets[0, first + NODES - 1]
     return work.reach[0, i] <= high and work.reach[1, i] >= low
 
 
 @inline
-def spread_on_panel(work: Scratch, sources: int, first: int) -> None:
+def spread_on_panel(work: GridScratch, sources: int, first: int) -> None:
     """Write the predicted density at the targets from `first` on."""
     for j in range(first, first + NODES, LANES):
         store(work.predicted, j, 0)
@@ -180,7 +180,7 @@ def spread_on_panel(work: Scratch, sources: int, first: int) -> None:
 
 
 @inline
-def gather_from_panels(work: Scratch, sources: int, count: int) -> None:
+def gather_from_panels(work: GridScratch, sources: int, count: int) -> None:
     """`gather`, for targets with `weights`."""
     for i in range(simd.padded(sources)):
         precision = 1 / work.moments[1, i] if work.mass[i] > 0 else 0.0

@@ -15,7 +15,7 @@ import numpy as np
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.filters.quadrature.kernels import grids, prediction
-from pymc_nlfilter.filters.quadrature.kernels.grids import Grid
+from pymc_nlfilter.filters.quadrature.kernels.grids import StateGrid
 from pymc_nlfilter.filters.quadrature.kernels.layout import (
     BOUND,
     COUNT,
@@ -31,9 +31,9 @@ from pymc_nlfilter.filters.quadrature.kernels.layout import (
     SPACING,
     TOO_LARGE,
     VARIANCE,
-    Problem,
-    Records,
-    Scratch,
+    GridProblem,
+    GridRecords,
+    GridScratch,
 )
 from pymc_nlfilter.filters.quadrature.kernels.prediction import Outlook
 from pymc_nlfilter.native import simd
@@ -61,7 +61,7 @@ def _rounded(spacing: float) -> float:
 
 
 @inline
-def _next_sd(problem: Problem, t: int, work: Scratch, x: float) -> float:
+def _next_sd(problem: GridProblem, t: int, work: GridScratch, x: float) -> float:
     """The sd of the following transition from x; NaN if there is none."""
     if t + 1 == len(problem.rows):
         return math.nan
@@ -81,11 +81,11 @@ def _first_spacing(sd: float, expected: float, next_sd: float, limit: float) -> 
 
 
 @inline
-def _covering(problem: Problem, outlook: Outlook, sources: int, spacing: float) -> Grid:
+def _covering(problem: GridProblem, outlook: Outlook, sources: int, spacing: float) -> StateGrid:
     """A grid of about this spacing; an empty one if it would be too large, or panels do better."""
     low, high, sd, _ = outlook
     if not spacing > 1e-13 * max(abs(low), abs(high), 1e-137):
-        return Grid(low, spacing, 0)
+        return StateGrid(low, spacing, 0)
     spacing = _rounded(spacing)
     origin = spacing * np.floor(low / spacing)
     nodes = (high - origin) / spacing + 2
@@ -93,7 +93,7 @@ def _covering(problem: Problem, outlook: Outlook, sources: int, spacing: float) 
     # What needs so fine a grid may have little mass, and then the imbalance understates its error.
     is_for_panels = problem.sizes.panel_scratch > 0 and 8 * spacing < sd
     fits = nodes < MOST_NODES and sources * band < prediction.MOST_PAIRS and not is_for_panels
-    return Grid(origin, spacing, int(nodes) if fits else 0)
+    return StateGrid(origin, spacing, int(nodes) if fits else 0)
 
 
 @inline
@@ -109,7 +109,7 @@ def _steps_over(marks: Floats, breaks: int, peaks: int, spacing: float) -> bool:
 
 
 @inline
-def _misses_a_landmark(problem: Problem, t: int, work: Scratch, grid: Grid) -> bool:
+def _misses_a_landmark(problem: GridProblem, t: int, work: GridScratch, grid: StateGrid) -> bool:
     """Whether a jump, a kink or a hidden peak lies between two nodes."""
     sizes, points, marks = problem.sizes, work.trial, work.trial_values
     address, width = problem.functions.landmarks[0], marks.shape[1]
@@ -142,7 +142,9 @@ def extent(masses: Floats, count: int, least: float) -> tuple[int, int]:
 
 
 @inline
-def _zoomed(outlook: Outlook, work: Scratch, grid: Grid, depth: float, top: float) -> Outlook:
+def _zoomed(
+    outlook: Outlook, work: GridScratch, grid: StateGrid, depth: float, top: float
+) -> Outlook:
     """Where a finer grid must look: beside the mass, at any peak of the density that could rise
     near the `top` between two nodes."""
     (first, last), density = extent(work.predicted, grid.size, math.exp(-depth)), work.densities
@@ -157,7 +159,7 @@ def _zoomed(outlook: Outlook, work: Scratch, grid: Grid, depth: float, top: floa
 
 @inline
 def _look(
-    problem: Problem, t: int, work: Scratch, sources: int, grid: Grid, floor: float
+    problem: GridProblem, t: int, work: GridScratch, sources: int, grid: StateGrid, floor: float
 ) -> tuple[int, float, float]:
     """Filter on this grid, from whose nodes truncation took `floor`. Returns how that ended, the
     term, and the largest log density."""
@@ -174,7 +176,12 @@ def _look(
 
 @routine
 def fit(
-    problem: Problem, t: int, work: Scratch, kept: Records, sources: int, last_variance: float
+    problem: GridProblem,
+    t: int,
+    work: GridScratch,
+    kept: GridRecords,
+    sources: int,
+    last_variance: float,
 ) -> tuple[int, float]:
     """Filter period t on a grid that resolves it. Returns how that ended, and the variance."""
     record, depth, limit = kept.grids[t], kept.state[DEPTH], kept.state[LIMIT]

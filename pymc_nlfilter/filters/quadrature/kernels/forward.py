@@ -1,12 +1,13 @@
 """The forward sweep of the quadrature filter, which chooses a grid for each period."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.filters.quadrature.kernels import even, grids, layout, prediction, uneven
-from pymc_nlfilter.filters.quadrature.kernels.grids import Grid
+from pymc_nlfilter.filters.quadrature.kernels.grids import StateGrid
 from pymc_nlfilter.filters.quadrature.kernels.layout import (
     COUNT,
     DEPTH,
@@ -20,9 +21,9 @@ from pymc_nlfilter.filters.quadrature.kernels.layout import (
     RECORD,
     ROUGHNESS,
     SPACING,
-    Problem,
-    Records,
-    Scratch,
+    GridProblem,
+    GridRecords,
+    GridScratch,
 )
 from pymc_nlfilter.native import simd
 from pymc_nlfilter.native.interrupts import check_interrupt
@@ -32,7 +33,7 @@ from pymc_nlfilter.native.vector_math import LANES
 
 
 @inline
-def _resume(problem: Problem, kept: Records) -> int:
+def _resume(problem: GridProblem, kept: GridRecords) -> int:
     """Take the first period's record and masses as they are given."""
     for i in range(RECORD):
         kept.grids[0, i] = problem.start[i]
@@ -43,9 +44,11 @@ def _resume(problem: Problem, kept: Records) -> int:
 
 
 @inline
-def _on_given_nodes(problem: Problem, t: int, work: Scratch, record: Floats, sources: int) -> int:
+def _on_given_nodes(
+    problem: GridProblem, t: int, work: GridScratch, record: Floats, sources: int
+) -> int:
     """Those of a fixed rule, or the one point of a known start."""
-    grid = Grid(problem.theta[0], 0.0, max(problem.sizes.fixed, 1))
+    grid = StateGrid(problem.theta[0], 0.0, max(problem.sizes.fixed, 1))
     prediction.predict(problem, t, work, sources, grid)
     record[ORIGIN], record[SPACING], record[COUNT] = grid
     record[LOG_SCALE] = grids.update(problem, t, work, grid.size)[0]
@@ -53,7 +56,7 @@ def _on_given_nodes(problem: Problem, t: int, work: Scratch, record: Floats, sou
 
 
 @inline
-def _store(work: Scratch, kept: Records, record: Floats, least: float) -> int:
+def _store(work: GridScratch, kept: GridRecords, record: Floats, least: float) -> int:
     """Keep the masses above `least`, and an even grid only as far as it has any."""
     first, last, offset = 0, int(record[COUNT]) - 1, int(record[OFFSET])
     if record[SPACING]:
@@ -70,7 +73,12 @@ def _store(work: Scratch, kept: Records, record: Floats, least: float) -> int:
 
 @inline
 def _step(
-    problem: Problem, t: int, work: Scratch, workspace: Floats, sources: int, variance: float
+    problem: GridProblem,
+    t: int,
+    work: GridScratch,
+    workspace: Floats,
+    sources: int,
+    variance: float,
 ) -> tuple[int, float]:
     """Filter and store period t. Returns how that ended and, like `even.fit`, a variance."""
     kept = layout.records_in(workspace, problem)
@@ -87,11 +95,11 @@ def _step(
 
 
 @routine
-def sweep(problem: Problem, work: Scratch, workspace: Floats, terms: Floats) -> int:
+def sweep(problem: GridProblem, work: GridScratch, workspace: Floats, terms: Floats) -> int:
     """Fill the records, masses and terms, and say how that ended."""
     kept, offset, variance = layout.records_in(workspace, problem), 0, 0.0
     # Not a literal, for which every step would be compiled once more.
-    sources = np.int64(0)
+    sources: Any = np.int64(0)
     kept.state[ERROR] = 0.0
     for t in range(len(terms)):
         check_interrupt(t, 1000 + sources * sources)

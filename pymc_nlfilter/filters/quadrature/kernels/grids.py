@@ -14,9 +14,9 @@ from pymc_nlfilter.filters.quadrature.kernels.layout import (
     ORIGIN,
     SPACING,
     UNEVEN,
-    Problem,
-    Records,
-    Scratch,
+    GridProblem,
+    GridRecords,
+    GridScratch,
 )
 from pymc_nlfilter.kernels import panels
 from pymc_nlfilter.kernels.clouds import is_observed
@@ -31,7 +31,7 @@ from pymc_nlfilter.native.workspace import allocate, measuring, take, used, with
 _MARGIN = 16
 
 
-class Grid(NamedTuple):
+class StateGrid(NamedTuple):
     """A point, a fixed rule and panels have no positive spacing."""
 
     origin: float
@@ -40,12 +40,12 @@ class Grid(NamedTuple):
 
 
 @inline
-def scratch_in(buffer: Floats, problem: Problem) -> Scratch:
+def scratch_in(buffer: Floats, problem: GridProblem) -> GridScratch:
     return layout.lay_out_scratch(within(buffer), problem.sizes, problem.rows.shape[1], buffer)
 
 
 @allocating
-def allocate_scratch(problem: Problem) -> Floats:
+def allocate_scratch(problem: GridProblem) -> Floats:
     room = measuring()
     layout.lay_out_scratch(room, problem.sizes, problem.rows.shape[1], problem.theta)
     buffer = allocate(simd.padded(used(room)) + problem.sizes.panel_scratch)
@@ -54,8 +54,8 @@ def allocate_scratch(problem: Problem) -> Floats:
 
 
 @inline
-def recorded(record: Floats) -> Grid:
-    return Grid(record[ORIGIN], record[SPACING], int(record[COUNT]))
+def recorded(record: Floats) -> StateGrid:
+    return StateGrid(record[ORIGIN], record[SPACING], int(record[COUNT]))
 
 
 @allocating
@@ -74,12 +74,12 @@ def stored_size(record: Floats) -> int:
 
 
 @inline
-def starts_at_a_point(problem: Problem) -> bool:
+def starts_at_a_point(problem: GridProblem) -> bool:
     return problem.theta[1] <= 1e-9 * abs(problem.theta[0]) + 1e-100
 
 
 @inline
-def pair_rows(problem: Problem, t: int, two_rows: Floats) -> None:
+def pair_rows(problem: GridProblem, t: int, two_rows: Floats) -> None:
     """This period's row and the next one's, for which the last period's stands in."""
     for j in range(two_rows.shape[1]):
         two_rows[0, j] = problem.rows[t, j]
@@ -87,7 +87,7 @@ def pair_rows(problem: Problem, t: int, two_rows: Floats) -> None:
 
 
 @inline
-def place(problem: Problem, grid: Grid, nodes: Floats) -> None:
+def place(problem: GridProblem, grid: StateGrid, nodes: Floats) -> None:
     """The spare lanes repeat the last node, at which the model is known to work."""
     for i in range(0, grid.size, LANES):
         if problem.sizes.fixed:
@@ -98,13 +98,13 @@ def place(problem: Problem, grid: Grid, nodes: Floats) -> None:
 
 
 @inline
-def tabulate(problem: Problem, nodes: Floats, count: int) -> None:
+def tabulate(problem: GridProblem, nodes: Floats, count: int) -> None:
     """Fill the rows after the nodes."""
     evaluate(problem.functions.table[0], problem.theta, problem.theta, nodes, nodes[1:], count)
 
 
 @inline
-def _find_in_table(problem: Problem, work: Scratch, grid: Grid) -> int:
+def _find_in_table(problem: GridProblem, work: GridScratch, grid: StateGrid) -> int:
     """Where the table has this grid's origin, after filling it anew if need be."""
     (origin, spacing, count), table, known = grid, work.table, work.table_grid
     distance = (origin - table[0, 0]) / spacing if spacing == known[0] else math.nan
@@ -119,7 +119,7 @@ def _find_in_table(problem: Problem, work: Scratch, grid: Grid) -> int:
 
 
 @inline
-def lay_out(problem: Problem, work: Scratch, grid: Grid, nodes: Floats) -> None:
+def lay_out(problem: GridProblem, work: GridScratch, grid: StateGrid, nodes: Floats) -> None:
     """`place` and `tabulate`, by way of the table."""
     place(problem, grid, nodes)
     if not problem.sizes.tabulated:
@@ -131,7 +131,9 @@ def lay_out(problem: Problem, work: Scratch, grid: Grid, nodes: Floats) -> None:
 
 
 @routine
-def lay_out_again(problem: Problem, work: Scratch, kept: Records, t: int, nodes: Floats) -> None:
+def lay_out_again(
+    problem: GridProblem, work: GridScratch, kept: GridRecords, t: int, nodes: Floats
+) -> None:
     """The nodes of a recorded period."""
     record = kept.grids[t]
     if record[SPACING] != UNEVEN:
@@ -144,7 +146,7 @@ def lay_out_again(problem: Problem, work: Scratch, kept: Records, t: int, nodes:
 
 
 @inline
-def restore(problem: Problem, work: Scratch, kept: Records, t: int) -> int:
+def restore(problem: GridProblem, work: GridScratch, kept: GridRecords, t: int) -> int:
     """Make a recorded period the sources, and return their number."""
     count, offset = int(kept.grids[t, COUNT]), int(kept.grids[t, OFFSET])
     lay_out_again(problem, work, kept, t, work.sources)
@@ -178,7 +180,9 @@ def moments(nodes: Floats, masses: Floats, count: int) -> tuple[float, float]:
 
 
 @inline
-def update(problem: Problem, t: int, work: Scratch, count: int) -> tuple[float, float, float]:
+def update(
+    problem: GridProblem, t: int, work: GridScratch, count: int
+) -> tuple[float, float, float]:
     """Turn `predicted` into the filtered masses. Returns the term, the largest log density, and
     the sum over the nodes of the factor by which their masses grew."""
     row, masses, densities = problem.rows[t], work.predicted, work.densities
@@ -206,7 +210,12 @@ def update(problem: Problem, t: int, work: Scratch, count: int) -> tuple[float, 
 
 @inline
 def update_adjoint(
-    problem: Problem, t: int, work: Scratch, record: Floats, term_bar: float, theta_bar: Floats
+    problem: GridProblem,
+    t: int,
+    work: GridScratch,
+    record: Floats,
+    term_bar: float,
+    theta_bar: Floats,
 ) -> float:
     """From `mass_bar`, write the cotangents of the predicted masses to `predicted`, and return
     their sum. `densities` receives those of the log densities: for the total, the smoothed masses.

@@ -1,6 +1,6 @@
 """What the quadrature filter's kernels are given, and how they lay out their memory."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.native.jit import inline
@@ -25,7 +25,7 @@ DEPTH, LIMIT, ROUGHNESS, ERROR, STATUS = range(5)
 DONE, IMPOSSIBLE, SHALLOW, FULL, COARSE, ROUGH, TOO_LARGE = range(7)
 
 
-class Sizes(NamedTuple):
+class GridSizes(NamedTuple):
     """`fixed` counts the nodes of a fixed rule, and `tabulated` the outputs of `table`.
 
     Of the `landmarks`, the first are `breaks` and the next `peaks`. A model that may need panels
@@ -46,7 +46,7 @@ class Sizes(NamedTuple):
     panel_scratch: int
 
 
-class Functions(NamedTuple):
+class GridFunctions(NamedTuple):
     """Of the state x. `table` gives the slow parts of the next two that are the same in all
     periods; they read them from the rows after x.
 
@@ -58,26 +58,26 @@ class Functions(NamedTuple):
     kernels of `uneven` and of `backward`.
     """
 
-    table: Integers
-    log_density: Integers
-    moments: Integers
-    log_kernel: Integers
-    newton: Integers
-    reach: Integers
-    landmarks: Integers
-    shifts: Integers
-    next_shifts: Integers
-    fit_panels: Integers
-    revise_panels: Integers
-    backward: Integers
+    table: Any
+    log_density: Any
+    moments: Any
+    log_kernel: Any
+    newton: Any
+    reach: Any
+    landmarks: Any
+    shifts: Any
+    next_shifts: Any
+    fit_panels: Any
+    revise_panels: Any
+    backward: Any
 
 
-class Problem(NamedTuple):
+class GridProblem(NamedTuple):
     """`theta` starts with the initial mean and sd. The settings are a fixed `rule`'s nodes and
     weights, and then perhaps a `start`: the record and masses that stand for the first period."""
 
-    functions: Functions
-    sizes: Sizes
+    functions: GridFunctions
+    sizes: GridSizes
     rule: Floats
     start: Floats
     theta: Floats
@@ -85,7 +85,7 @@ class Problem(NamedTuple):
     given: tuple[Integers, Integers, Floats]
 
 
-class Records(NamedTuple):
+class GridRecords(NamedTuple):
     """The workspace. `gradient` is that of the total."""
 
     state: Floats
@@ -94,7 +94,7 @@ class Records(NamedTuple):
     masses: Floats
 
 
-class Scratch(NamedTuple):
+class GridScratch(NamedTuple):
     """Most arrays have a column for each node."""
 
     sources: Floats  # rows: x, then what is tabulated; or x, the next x or r, and w
@@ -121,23 +121,23 @@ class Scratch(NamedTuple):
 @inline
 def read(
     functions: Integers, sizes: Integers, settings: Floats, theta: Floats, rows: Floats
-) -> Problem:
-    numbers, room = named(Sizes, sizes), within(settings)
+) -> GridProblem:
+    numbers, room = named(GridSizes, sizes), within(settings)
     rule = take(room, (2, (numbers.fixed + LANES - 1) // LANES * LANES))
     start = take(room, (len(settings) - rule.size,))
     given = borrow(functions), borrow(sizes), borrow(settings)
-    addresses = named(Functions, functions)
-    return Problem(addresses, numbers, rule, start, borrow(theta), borrow(rows), given)
+    addresses = named(GridFunctions, functions)
+    return GridProblem(addresses, numbers, rule, start, borrow(theta), borrow(rows), given)
 
 
 @inline
-def lay_out_records(room: Room, n_theta: int, periods: int, masses: int) -> Records:
+def lay_out_records(room: Room, n_theta: int, periods: int, masses: int) -> GridRecords:
     state, gradient = take(room, (_STATE,)), take(room, (n_theta, LANES))
-    return Records(state, gradient, take(room, (periods, RECORD)), take(room, (masses,)))
+    return GridRecords(state, gradient, take(room, (periods, RECORD)), take(room, (masses,)))
 
 
 @inline
-def records_in(workspace: Floats, problem: Problem) -> Records:
+def records_in(workspace: Floats, problem: GridProblem) -> GridRecords:
     """The masses take what is left."""
     n_theta, periods = len(problem.theta), len(problem.rows)
     rest = len(workspace) - _STATE - n_theta * LANES - periods * RECORD
@@ -145,11 +145,11 @@ def records_in(workspace: Floats, problem: Problem) -> Records:
 
 
 @inline
-def lay_out_scratch(room: Room, sizes: Sizes, row_length: int, whole: Floats) -> Scratch:
+def lay_out_scratch(room: Room, sizes: GridSizes, row_length: int, whole: Floats) -> GridScratch:
     """`whole` is the buffer itself, whose end belongs to `uneven`."""
     # Pages are not touched until a grid needs them. The odd size spreads rows over cache sets.
     n, rows = MOST_NODES + 18 * LANES, 1 + MOST_TABULATED
-    return Scratch(
+    return GridScratch(
         sources=take(room, (rows, n)),
         mass=take(room, (n,)),
         moments=take(room, (2, n)),

@@ -3,7 +3,7 @@
 import math
 
 from pymc_nlfilter.array_types import Floats
-from pymc_nlfilter.filters.quadrature.kernels.layout import Problem, Scratch
+from pymc_nlfilter.filters.quadrature.kernels.layout import GridProblem, GridScratch
 from pymc_nlfilter.native import simd
 from pymc_nlfilter.native.calls import evaluate, pull_back
 from pymc_nlfilter.native.jit import inline, routine
@@ -14,7 +14,7 @@ _LARGEST_SHOCK, _MOST_STEPS = 36.0, 100
 
 
 @inline
-def _solve_for_shocks(problem: Problem, t: int, work: Scratch, sources: int) -> bool:
+def _solve_for_shocks(problem: GridProblem, t: int, work: GridScratch, sources: int) -> bool:
     """By Newton's method from 0, in steps of at most 1. False if it does not converge."""
     points, steps, shocks = work.sources, work.lanes, work.sources[2]
     address, row = problem.functions.newton[0], problem.rows[t]
@@ -33,7 +33,9 @@ def _solve_for_shocks(problem: Problem, t: int, work: Scratch, sources: int) -> 
 
 
 @routine
-def log_kernel(problem: Problem, t: int, work: Scratch, sources: int, target: float) -> None:
+def log_kernel(
+    problem: GridProblem, t: int, work: GridScratch, sources: int, target: float
+) -> None:
     """Write the log density of `target` from each source to `lanes`."""
     points, out, shocks = work.sources, work.lanes, work.sources[2]
     for i in range(0, sources, LANES):
@@ -48,7 +50,7 @@ def log_kernel(problem: Problem, t: int, work: Scratch, sources: int, target: fl
 
 
 @inline
-def density(problem: Problem, t: int, work: Scratch, sources: int, target: float) -> float:
+def density(problem: GridProblem, t: int, work: GridScratch, sources: int, target: float) -> float:
     """The predicted density at one point."""
     log_kernel(problem, t, work, sources, target)
     sums = splat(0.0)
@@ -59,7 +61,7 @@ def density(problem: Problem, t: int, work: Scratch, sources: int, target: float
 
 @inline
 def gather(
-    problem: Problem, t: int, work: Scratch, sources: int, count: int, theta_bar: Floats
+    problem: GridProblem, t: int, work: GridScratch, sources: int, count: int, theta_bar: Floats
 ) -> None:
     """From the cotangents in `predicted`, write `mass_bar` and add to those of theta.
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.quadrature.kernels import grids, layout, pairs
-from pymc_nlfilter.filters.quadrature.kernels.grids import Grid
+from pymc_nlfilter.filters.quadrature.kernels.grids import StateGrid
 from pymc_nlfilter.filters.quadrature.kernels.layout import (
     UNEVEN,
-    Problem,
-    Scratch,
+    GridProblem,
+    GridScratch,
 )
 from pymc_nlfilter.kernels.panels import NODES, WEIGHTS
 from pymc_nlfilter.native.interrupts import check_interrupt
@@ -47,10 +47,10 @@ def _pick(log_weights: Floats, count: int, sums: Floats, uniform: float) -> int:
 
 
 @inline
-def _shift(problem: Problem, work: Scratch, grid: Grid, fraction: float) -> None:
+def _shift(problem: GridProblem, work: GridScratch, grid: StateGrid, fraction: float) -> None:
     """Move an even grid by a fraction of its spacing, which makes the draws continuous without
     adding to their variance."""
-    moved = Grid(grid.origin + fraction * grid.spacing, grid.spacing, grid.size)
+    moved = StateGrid(grid.origin + fraction * grid.spacing, grid.spacing, grid.size)
     grids.place(problem, moved, work.sources)
     _interpolate(work.predicted, grid.size, fraction, work.densities)
 
@@ -77,7 +77,12 @@ def _within_panel(nodes: Floats, logs: Floats, spare: Floats, uniform: float) ->
 
 @inline
 def _draw(
-    problem: Problem, t: int, work: Scratch, grid: Grid, following: float, uniforms: Floats
+    problem: GridProblem,
+    t: int,
+    work: GridScratch,
+    grid: StateGrid,
+    following: float,
+    uniforms: Floats,
 ) -> float:
     """Period t's state given the `following` one, if that is not NaN. `predicted` has the logs of
     the filtered masses."""

@@ -8,8 +8,8 @@ import numpy as np
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.filters.quadrature.kernels import bands, grids, pairs
 from pymc_nlfilter.filters.quadrature.kernels.bands import ROOT_TWO_PI
-from pymc_nlfilter.filters.quadrature.kernels.grids import Grid
-from pymc_nlfilter.filters.quadrature.kernels.layout import Problem, Scratch
+from pymc_nlfilter.filters.quadrature.kernels.grids import StateGrid
+from pymc_nlfilter.filters.quadrature.kernels.layout import GridProblem, GridScratch
 from pymc_nlfilter.native import simd
 from pymc_nlfilter.native.calls import evaluate
 from pymc_nlfilter.native.jit import inline, routine
@@ -34,7 +34,7 @@ class Outlook(NamedTuple):
 
 
 @inline
-def is_dense(problem: Problem) -> bool:
+def is_dense(problem: GridProblem) -> bool:
     return problem.sizes.fixed + problem.sizes.is_nonlinear > 0
 
 
@@ -52,7 +52,9 @@ def _radius(masses: Lanes, depth: float) -> float:
 
 
 @inline
-def _reach_nonlinearly(problem: Problem, t: int, work: Scratch, count: int, depth: float) -> None:
+def _reach_nonlinearly(
+    problem: GridProblem, t: int, work: GridScratch, count: int, depth: float
+) -> None:
     points, address = work.sources, problem.functions.reach[0]
     for i in range(0, count, LANES):
         store(points, points.shape[1] + i, _radius(load(work.mass, i), depth))
@@ -60,7 +62,7 @@ def _reach_nonlinearly(problem: Problem, t: int, work: Scratch, count: int, dept
 
 
 @routine
-def survey(problem: Problem, t: int, work: Scratch, count: int, depth: float) -> Outlook:
+def survey(problem: GridProblem, t: int, work: GridScratch, count: int, depth: float) -> Outlook:
     """Write the sources' `moments` and `reach` in period t."""
     if t == 0:
         start, spread = problem.theta[0], problem.theta[1]
@@ -93,13 +95,13 @@ def survey(problem: Problem, t: int, work: Scratch, count: int, depth: float) ->
 
 
 @inline
-def initial_density(problem: Problem, x: float) -> float:
+def initial_density(problem: GridProblem, x: float) -> float:
     mean, sd = problem.theta[0], problem.theta[1]
     return math.exp(-0.5 * ((x - mean) / sd) ** 2) / (sd * ROOT_TWO_PI)
 
 
 @inline
-def initial_adjoint(problem: Problem, work: Scratch, count: int, theta_bar: Floats) -> None:
+def initial_adjoint(problem: GridProblem, work: GridScratch, count: int, theta_bar: Floats) -> None:
     """From the cotangents of the logs of the masses, in `densities`."""
     mean, sd = problem.theta[0], problem.theta[1]
     for j in range(count):
@@ -109,13 +111,13 @@ def initial_adjoint(problem: Problem, work: Scratch, count: int, theta_bar: Floa
 
 
 @inline
-def set_weights(problem: Problem, grid: Grid, weights: Floats) -> None:
+def set_weights(problem: GridProblem, grid: StateGrid, weights: Floats) -> None:
     for j in range(grid.size):
         weights[j] = problem.rule[1, j] if problem.sizes.fixed else grid.spacing
 
 
 @routine
-def predict(problem: Problem, t: int, work: Scratch, sources: int, grid: Grid) -> None:
+def predict(problem: GridProblem, t: int, work: GridScratch, sources: int, grid: StateGrid) -> None:
     """Write period t's `targets` and `predicted` masses, with zeros in the spare lanes."""
     grids.lay_out(problem, work, grid, work.targets)
     if t and not is_dense(problem):

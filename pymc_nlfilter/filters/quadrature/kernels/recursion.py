@@ -25,8 +25,8 @@ from pymc_nlfilter.filters.quadrature.kernels.layout import (
     SHALLOW,
     STATUS,
     TOO_LARGE,
-    Problem,
-    Records,
+    GridProblem,
+    GridRecords,
 )
 from pymc_nlfilter.native.jit import allocating, callee, inline, kernel
 from pymc_nlfilter.native.simd import load, store
@@ -49,7 +49,7 @@ def _first_roughness(periods: int) -> float:
 
 
 @inline
-def _plan(problem: Problem, kept: Records) -> None:
+def _plan(problem: GridProblem, kept: GridRecords) -> None:
     periods, state = len(problem.rows), kept.state
     state[DEPTH] = _BASE_DEPTH + math.log(max(periods, 3000))
     # A filter that is resumed cannot go back for deeper tails, so it keeps them from the start.
@@ -61,7 +61,7 @@ def _plan(problem: Problem, kept: Records) -> None:
 
 
 @inline
-def _replan(problem: Problem, state: Floats, status: int, attempt: int) -> bool:
+def _replan(problem: GridProblem, state: Floats, status: int, attempt: int) -> bool:
     """Change the plan after a run that failed. False if nothing is left to try."""
     if status == SHALLOW and state[DEPTH] < _GREATEST_DEPTH:
         state[DEPTH] = min(2 * state[DEPTH], _GREATEST_DEPTH)
@@ -77,14 +77,14 @@ def _replan(problem: Problem, state: Floats, status: int, attempt: int) -> bool:
 
 
 @allocating
-def _allocate_workspace(problem: Problem, masses: int) -> Floats:
+def _allocate_workspace(problem: GridProblem, masses: int) -> Floats:
     room = measuring()
     layout.lay_out_records(room, len(problem.theta), len(problem.rows), masses)
     return allocate(used(room))
 
 
 @allocating
-def _enlarged(problem: Problem, workspace: Floats, masses: int) -> Floats:
+def _enlarged(problem: GridProblem, workspace: Floats, masses: int) -> Floats:
     """A workspace with the same plan."""
     larger = _allocate_workspace(problem, masses)
     for i in range(len(workspace) - len(layout.records_in(workspace, problem).masses)):
@@ -94,14 +94,14 @@ def _enlarged(problem: Problem, workspace: Floats, masses: int) -> Floats:
 
 @inline
 def _sweep_back(
-    problem: Problem, workspace: Floats, terms_bar: Floats, theta_bar: Floats
+    problem: GridProblem, workspace: Floats, terms_bar: Floats, theta_bar: Floats
 ) -> tuple[float, float]:
     given = (*problem.given, problem.theta, problem.rows, workspace, terms_bar, theta_bar)
     return call_backward(problem.functions.backward[0], (*given, take(measuring(), (0, 2))))
 
 
 @allocating
-def _run(problem: Problem, workspace: Floats, terms: Floats) -> int:
+def _run(problem: GridProblem, workspace: Floats, terms: Floats) -> int:
     """Both sweeps. Returns how they ended."""
     scratch, kept = grids.allocate_scratch(problem), layout.records_in(workspace, problem)
     status = sweep(problem, grids.scratch_in(scratch, problem), workspace, terms)

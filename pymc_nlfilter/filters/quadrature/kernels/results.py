@@ -4,15 +4,15 @@ import numpy as np
 
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.quadrature.kernels import grids, layout, prediction
-from pymc_nlfilter.filters.quadrature.kernels.grids import Grid
+from pymc_nlfilter.filters.quadrature.kernels.grids import StateGrid
 from pymc_nlfilter.filters.quadrature.kernels.layout import (
     DEPTH,
     MOST_NODES,
     SPACING,
     UNEVEN,
-    Problem,
-    Records,
-    Scratch,
+    GridProblem,
+    GridRecords,
+    GridScratch,
 )
 from pymc_nlfilter.kernels import clouds
 from pymc_nlfilter.native.calls import evaluate
@@ -27,7 +27,7 @@ _MOST_POINTS, _LIGHTEST = 4096, 1e-13
 
 
 @inline
-def _spacing(problem: Problem, kept: Records, t: int) -> float:
+def _spacing(problem: GridProblem, kept: GridRecords, t: int) -> float:
     """The filter's own; in a period without data, the last one's if that is finer."""
     spacing = kept.grids[t, SPACING]
     is_blind = t > 0 and not clouds.is_observed(problem.rows[t], problem.sizes.series)
@@ -35,7 +35,9 @@ def _spacing(problem: Problem, kept: Records, t: int) -> float:
 
 
 @routine
-def _predict_everywhere(problem: Problem, t: int, work: Scratch, kept: Records, most: int) -> int:
+def _predict_everywhere(
+    problem: GridProblem, t: int, work: GridScratch, kept: GridRecords, most: int
+) -> int:
     """Predict on a grid as fine as the filter's, over the whole range that it zoomed in from."""
     sources = grids.restore(problem, work, kept, t - 1) if t else 0
     grid, spacing = grids.recorded(kept.grids[t]), _spacing(problem, kept, t)
@@ -43,7 +45,7 @@ def _predict_everywhere(problem: Problem, t: int, work: Scratch, kept: Records, 
         low, high, sd, _ = prediction.survey(problem, t, work, sources, kept.state[DEPTH])
         spacing = (high - low) / _NODES_FOR_PANELS if spacing == UNEVEN else spacing
         spacing = max(min(max(spacing, (high - low) / most), sd), (high - low) / (MOST_NODES - 2))
-        grid = Grid(low, spacing, int((high - low) / spacing) + 2)
+        grid = StateGrid(low, spacing, int((high - low) / spacing) + 2)
     prediction.predict(problem, t, work, sources, grid)
     total = 0.0
     for j in range(grid.size):

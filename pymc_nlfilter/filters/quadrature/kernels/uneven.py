@@ -26,13 +26,14 @@ from pymc_nlfilter.filters.quadrature.kernels.layout import (
     SPACING,
     TOO_LARGE,
     UNEVEN,
-    Problem,
-    Records,
-    Scratch,
+    GridProblem,
+    GridRecords,
+    GridScratch,
 )
 from pymc_nlfilter.kernels import panels as panel
 from pymc_nlfilter.kernels.clouds import is_observed
-from pymc_nlfilter.kernels.panels import NODES, Accuracy, Finder, Panels
+from pymc_nlfilter.kernels.cuts import Finder, cut_at_landmarks, pull_back_breaks
+from pymc_nlfilter.kernels.panels import NODES, Accuracy, Panels
 from pymc_nlfilter.native import simd
 from pymc_nlfilter.native.calls import caller, evaluate
 from pymc_nlfilter.native.interrupts import check_interrupt
@@ -44,7 +45,7 @@ from pymc_nlfilter.native.workspace import within
 MOST_PANELS = 1024
 # In the kernel's sds: the first width of a panel, and the most that its next states may differ.
 _FIRST_WIDTH, _MOST_VARIATION = 5.0, 6.0
-# Places in `Scratch.request`.
+# Places in `GridScratch.request`.
 _PERIOD, _SOURCES, _SD = range(3)
 
 _vector, _matrix = types.float64[::1], types.float64[:, ::1]
@@ -54,7 +55,7 @@ _call_fit, _call_revise = caller(FIT), caller(REVISE)
 
 
 @inline
-def fit(problem: Problem, t: int, work: Scratch, workspace: Floats, sources: int) -> int:
+def fit(problem: GridProblem, t: int, work: GridScratch, workspace: Floats, sources: int) -> int:
     """Filter and store period t, whose record has its offset. Returns how that ended."""
     work.request[_PERIOD], work.request[_SOURCES] = t, sources
     given = (*problem.given, problem.theta, problem.rows, workspace, work.whole)
@@ -63,7 +64,7 @@ def fit(problem: Problem, t: int, work: Scratch, workspace: Floats, sources: int
 
 @inline
 def revise(
-    problem: Problem, t: int, work: Scratch, workspace: Floats, sd: float, theta_bar: Floats
+    problem: GridProblem, t: int, work: GridScratch, workspace: Floats, sd: float, theta_bar: Floats
 ) -> tuple[float, float]:
     """After the update's adjoint: set `weights`, and add the breaks' movement to the gradient.
 
@@ -75,7 +76,7 @@ def revise(
 
 
 @inline
-def _prepare(problem: Problem, t: int, work: Scratch) -> tuple[Panels, Finder]:
+def _prepare(problem: GridProblem, t: int, work: GridScratch) -> tuple[Panels, Finder]:
     functions, sizes = problem.functions, problem.sizes
     own = work.whole[len(work.whole) - sizes.panel_scratch :]
     grids.pair_rows(problem, t, work.two_rows)
@@ -91,7 +92,7 @@ def _set_weights(outline: Floats, weights: Floats, first: int) -> None:
 
 
 @inline
-def _predict(problem: Problem, t: int, work: Scratch, sources: int, first: int) -> None:
+def _predict(problem: GridProblem, t: int, work: GridScratch, sources: int, first: int) -> None:
     """Write the predicted density at the targets of one panel."""
     if t and not problem.sizes.is_nonlinear:
         bands.spread_on_panel(work, sources, first)
@@ -106,7 +107,7 @@ def _predict(problem: Problem, t: int, work: Scratch, sources: int, first: int) 
 
 
 @inline
-def _fill(problem: Problem, t: int, work: Scratch, panels: Panels, p: int) -> None:
+def _fill(problem: GridProblem, t: int, work: GridScratch, panels: Panels, p: int) -> None:
     """From a panel's predicted density, write its logs, and turn that density into masses."""
     logs, row, first = panels.logs[p], problem.rows[t], p * NODES
     observed = is_observed(row, problem.sizes.series)
@@ -121,7 +122,7 @@ def _fill(problem: Problem, t: int, work: Scratch, panels: Panels, p: int) -> No
 
 
 @inline
-def _roughness_ahead(problem: Problem, work: Scratch, panels: Panels, p: int) -> float:
+def _roughness_ahead(problem: GridProblem, work: GridScratch, panels: Panels, p: int) -> float:
     """That of a panel's density times the kernel to a next state, on either side of the middle."""
     moments, logs, masses = work.trial_values, panels.trials[0], panels.trials[1]
     row = work.two_rows[1]
@@ -147,7 +148,7 @@ def _roughness_ahead(problem: Problem, work: Scratch, panels: Panels, p: int) ->
 
 
 @inline
-def _resolve(problem: Problem, t: int, work: Scratch, own: tuple, sources: int) -> None:
+def _resolve(problem: GridProblem, t: int, work: GridScratch, own: tuple, sources: int) -> None:
     """Split the panels until they are fine. `own` holds them, their finder and their accuracy."""
     panels, finder, accuracy = own
     while True:
@@ -155,7 +156,7 @@ def _resolve(problem: Problem, t: int, work: Scratch, own: tuple, sources: int) 
         if p < 0:
             return
         check_interrupt(p, 100 * sources)
-        panel.cut_at_landmarks(panels, p, finder)
+        cut_at_landmarks(panels, p, finder)
         for j in range(0, NODES, LANES):
             store(work.trial, j, load(panels.nodes[p], j))
             store(work.targets, p * NODES + j, load(panels.nodes[p], j))
@@ -168,7 +169,7 @@ def _resolve(problem: Problem, t: int, work: Scratch, own: tuple, sources: int) 
 
 
 @inline
-def _growth(work: Scratch, count: int, term: float, sd: float) -> float:
+def _growth(work: GridScratch, count: int, term: float, sd: float) -> float:
     """The factors by which the masses grew, summed over one node in each sd."""
     growth = splat(0.0)
     for j in range(0, count, LANES):
@@ -186,7 +187,9 @@ def _has_mass(masses: Floats, p: int, least: float) -> bool:
 
 
 @inline
-def _store(work: Scratch, panels: Panels, kept: Records, record: Floats, least: float) -> int:
+def _store(
+    work: GridScratch, panels: Panels, kept: GridRecords, record: Floats, least: float
+) -> int:
     """Keep the panels that have mass."""
     count, offset = 0, int(record[OFFSET])
     for p in range(panel.count(panels)):
@@ -270,8 +273,10 @@ def revise_panels(
         _set_weights(outlines[p], work.weights, first)
         for later in range(min(2, len(rows) - t)):
             shifts = addresses.next_shifts if later else addresses.shifts
-            own = Finder(finder.values, shifts, finder.breaks, finder.count, theta, rows[t + later])
-            panel.pull_back_breaks(panels, own, outlines[p], work.densities[first:], theta_bar)
+            own = Finder(
+                finder.values, shifts, finder.breaks, finder.landmarks, theta, rows[t + later]
+            )
+            pull_back_breaks(panels, own, outlines[p], work.densities[first:], theta_bar)
         error += panel.measure(work.densities, first)[2]
         for j in range(first, first + NODES, LANES):
             share = simd.minimum(load(work.weights, j) * inverse, 1)
