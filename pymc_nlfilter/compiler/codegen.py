@@ -157,6 +157,8 @@ class _Emitter:
     def __init__(self, listing: Listing, module: ir.Module, name: str) -> None:
         self.listing = listing
         self.kind = VECTOR if listing.vectorized else DOUBLE
+        if listing.side_by_side and machine.register_width() > LANES:
+            self.kind = _WIDE
         n_arrays = 4 if listing.sums is None else 6
         prototype = ir.FunctionType(ir.VoidType(), [_POINTER] * n_arrays + [INTEGER] * 3)
         function = new_function(module, prototype, name)
@@ -261,7 +263,7 @@ class _Emitter:
         if not self.listing.vectorized:
             return self._pointer(array, INTEGER(index))
         if self.listing.side_by_side:
-            return self._pointer(array, INTEGER(index * LANES))
+            return self._pointer(array, INTEGER(index * self.kind.count))
         offset = self.builder.add(self.builder.mul(stride, INTEGER(index)), self.column)
         return self._pointer(array, offset)
 

@@ -53,7 +53,7 @@ class Function:
     point at a time. With `differentiable=False` it has no adjoint. `pullback` derives the
     adjoint; `calculus` has cheaper ones for callers that need fewer guards.
 
-    With `side_by_side=True` its arrays are one vector wide, and each lane has its own row of data.
+    With `side_by_side=True` its arrays are one register wide, and each lane has its own row.
     It then writes its costly intermediates after its outputs, and the adjoint takes as its points
     the inputs followed by all that.
 

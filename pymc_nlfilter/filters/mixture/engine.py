@@ -19,12 +19,12 @@ from pymc_nlfilter.filters.engine import (
 from pymc_nlfilter.filters.mixture import rules
 from pymc_nlfilter.filters.mixture.fused import fused_likelihood
 from pymc_nlfilter.filters.mixture.kernels import hermite, layout, recursion, results, smoother
+from pymc_nlfilter.filters.mixture.kernels.lanes import WIDTH, vectors
 from pymc_nlfilter.filters.mixture.kernels.layout import FILTERED, PREDICTED, MixtureSizes, Rules
 from pymc_nlfilter.filters.mixture.kernels.line import LineSizes
 from pymc_nlfilter.filters.mixture.kernels.weights import POSTERIOR, PRIOR
 from pymc_nlfilter.filters.mixture.placement import place
 from pymc_nlfilter.filters.results import MomentMixer
-from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.native.workspace import measuring, used
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing import matrices
@@ -152,7 +152,8 @@ class MixtureEngine(Engine):
         if self.likelihood is self._general:
             return 8 * used(room)
         # One lane runs alone if the filter never forgets.
-        return 8 * periods * padded(sizes.components) * (self.likelihood.program.n_outputs[0] + 6)
+        lanes = WIDTH * vectors.py_func(sizes.components)
+        return 8 * periods * lanes * (self.likelihood.program.n_outputs[0] + 6)
 
     def cost(self, periods: int) -> float:
         operations, sizes = self.likelihood.program.n_operations, self._sizes

@@ -20,6 +20,7 @@ from pymc_nlfilter.filters.mixture.kernels.lanes import (
     MEAN,
     SD,
     TOP,
+    WIDTH,
     FusedFunctions,
     FusedProblem,
     FusedScratch,
@@ -29,7 +30,7 @@ from pymc_nlfilter.kernels.clouds import is_observed
 from pymc_nlfilter.native import simd
 from pymc_nlfilter.native.interrupts import check_interrupt
 from pymc_nlfilter.native.jit import allocating, callee, inline, kernel, routine
-from pymc_nlfilter.native.simd import load, store
+from pymc_nlfilter.native.simd import load
 from pymc_nlfilter.native.slots import borrow
 from pymc_nlfilter.native.vector_math import LANES
 from pymc_nlfilter.native.workspace import (
@@ -65,9 +66,9 @@ class FusedRecords(NamedTuple):
 @inline
 def lay_out_records(room: Room, sizes: FusedSizes, capacity: int) -> FusedRecords:
     return FusedRecords(
-        counts=take_integers(room, (LANES,)),
-        numbers=take(room, (capacity * LANES if sizes.components > 1 else 0, weights.NUMBERS)),
-        records=take(room, (capacity, sizes.height, LANES)),
+        counts=take_integers(room, (WIDTH,)),
+        numbers=take(room, (capacity * WIDTH if sizes.components > 1 else 0, weights.NUMBERS)),
+        records=take(room, (capacity, sizes.height, WIDTH)),
     )
 
 
@@ -96,8 +97,8 @@ def _allocate_scratch(problem: FusedProblem) -> Floats:
 def _start(problem: FusedProblem, vector: int, record: Floats) -> None:
     """Spare lanes repeat the last component."""
     first = take(within(problem.theta), (problem.sizes.components, 2))
-    for lane in range(LANES):
-        c = min(vector * LANES + lane, len(first) - 1)
+    for lane in range(WIDTH):
+        c = min(vector * WIDTH + lane, len(first) - 1)
         record[LAST_SD, lane], record[LAST_MEAN, lane] = first[c, 0], first[c, 1]
 
 
@@ -105,7 +106,7 @@ def _start(problem: FusedProblem, vector: int, record: Floats) -> None:
 def _start_adjoint(components: int, gaussians_bar: Floats, gradient: Floats) -> None:
     for c in range(components):
         for i in range(2):
-            gradient[2 * c + i, 0] += gaussians_bar[c // LANES, i, c % LANES]
+            gradient[2 * c + i, 0] += gaussians_bar[c // WIDTH, i, c % WIDTH]
 
 
 @inline
@@ -120,8 +121,8 @@ def _step_components(problem: FusedProblem, t: int, kept: FusedRecords, work: Fu
         else:
             _start(problem, vector, record)
         lanes.step(problem, t, _SAME_PERIOD, record, work)
-        for lane in range(min(LANES, count - vector * LANES)):
-            own = kept.numbers[t * count + vector * LANES + lane]
+        for lane in range(min(WIDTH, count - vector * WIDTH)):
+            own = kept.numbers[t * count + vector * WIDTH + lane]
             own[weights.TOP], own[weights.MASS] = record[TOP, lane], record[MASS, lane]
             has_merged &= lanes.coincide(records[t * width], 0, record, lane)
     return has_merged
@@ -133,14 +134,14 @@ def _step_components_adjoint(
 ) -> None:
     count, later, width = problem.sizes.components, work.log_densities_bar, len(work.gaussians_bar)
     for vector in range(width):
-        store(work.bar, MASS * LANES, 0.0)
-        for c in range(vector * LANES, min((vector + 1) * LANES, count)):
+        lanes.fill(work.bar, MASS, 0.0)
+        for c in range(vector * WIDTH, min((vector + 1) * WIDTH, count)):
             own = kept.numbers[t * count + c]
             weight, mass = own[weights.POSTERIOR], own[weights.MASS]
             later[c] = weights.log_density_bar(
                 later[c], weight, terms_bar, t, kept.counts[_UNMERGED]
             )
-            work.bar[MASS, c % LANES] = later[c] / mass if mass else 0.0
+            work.bar[MASS, c % WIDTH] = later[c] / mass if mass else 0.0
         record = kept.records[t * width + vector]
         lanes.step_adjoint(problem, t, _SAME_PERIOD, record, work, work.gaussians_bar[vector])
 
@@ -171,7 +172,7 @@ def _unmerge(count: int, kept: FusedRecords, merged_bar: tuple[float, float], ba
     for c in range(count):
         weight = kept.numbers[first + c, weights.POSTERIOR] if count > 1 else 1.0
         for i in range(2):
-            bar[c // LANES, i, c % LANES] = weight * merged_bar[i]
+            bar[c // WIDTH, i, c % WIDTH] = weight * merged_bar[i]
 
 
 @routine
@@ -196,9 +197,9 @@ def _filter(problem: FusedProblem, kept: FusedRecords, work: FusedScratch, terms
 def _filter_adjoint(
     problem: FusedProblem, kept: FusedRecords, work: FusedScratch, terms_bar: Floats
 ) -> bool:
-    """Write both gradients in `work`, and say whether the step's is finite."""
-    for cotangents in (work.bar, work.gradient, work.line_gradient):
-        steps.clear(cotangents)
+    """Write the gradient in `work`, and say whether it is finite."""
+    steps.clear(work.bar)
+    steps.clear(work.gradient)
     steps.clear(work.gaussians_bar)
     steps.clear(work.log_densities_bar)
     start, count, is_finite = kept.counts[_UNMERGED], problem.sizes.components, True
@@ -248,7 +249,7 @@ def adjoint(
     theta_bar: Floats,
 ) -> None:
     numbers = named(FusedSizes, sizes)
-    capacity = take_integers(within(workspace), (LANES,))[_CAPACITY]
+    capacity = take_integers(within(workspace), (WIDTH,))[_CAPACITY]
     kept = lay_out_records(within(workspace), numbers, capacity)
     for step in named(FusedFunctions, functions):
         problem = _read(step, functions, sizes, settings, theta, rows)
@@ -257,5 +258,4 @@ def adjoint(
         if _filter_adjoint(problem, kept, work, terms_bar):
             break
     steps.add(work.gradient, theta_bar)
-    steps.add(work.line_gradient, theta_bar)
     release(scratch)

@@ -11,13 +11,15 @@ from typing import NamedTuple
 
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.mixture.kernels import line, weights
-from pymc_nlfilter.native import simd
+from pymc_nlfilter.native import machine, simd
 from pymc_nlfilter.native.calls import evaluate, pull_back
 from pymc_nlfilter.native.jit import inline
 from pymc_nlfilter.native.simd import load, store
 from pymc_nlfilter.native.vector_math import LANES
 from pymc_nlfilter.native.workspace import Room, take
 
+# The lanes: as many as a register holds.
+WIDTH = max(LANES, machine.register_width())
 # A record's first rows, of which the last three are adaptive. Cotangents have the same rows.
 LAST_SD, LAST_MEAN, SD, MEAN, MASS, TOP, _PREDICTED_SD, _PREDICTED_MEAN, _IS_SMOOTH = range(9)
 # Operations in a step, roughly.
@@ -57,22 +59,21 @@ class FusedProblem(NamedTuple):
 
 
 class FusedScratch(NamedTuple):
-    """`row` has each lane's data, and `bar` a record's cotangents. The step's gradient is kept by
-    lane, apart from that of `line`. The last two are the components' cotangents."""
+    """`row` has each lane's data, and `bar` a record's cotangents. The last two are the components'
+    cotangents."""
 
     line: Floats
     numbers: Floats
     row: Floats
     bar: Floats
     gradient: Floats
-    line_gradient: Floats
     gaussians_bar: Floats
     log_densities_bar: Floats
 
 
 @inline
 def vectors(count: int) -> int:
-    return (count + LANES - 1) // LANES
+    return (count + WIDTH - 1) // WIDTH
 
 
 @inline
@@ -81,11 +82,10 @@ def lay_out_scratch(room: Room, problem: FusedProblem) -> FusedScratch:
     return FusedScratch(
         line=take(room, (sizes.line_scratch,)),
         numbers=take(room, (line.NUMBERS,)),
-        row=take(room, (problem.rows.shape[1] + 1, LANES)),
-        bar=take(room, (_IS_SMOOTH + 1, LANES)),
+        row=take(room, (problem.rows.shape[1] + 1, WIDTH)),
+        bar=take(room, (_IS_SMOOTH + 1, WIDTH)),
         gradient=take(room, (n_theta, LANES)),
-        line_gradient=take(room, (n_theta, LANES)),
-        gaussians_bar=take(room, (vectors(sizes.components), 2, LANES)),
+        gaussians_bar=take(room, (vectors(sizes.components), 2, WIDTH)),
         log_densities_bar=take(room, (sizes.components,)),
     )
 
@@ -93,8 +93,14 @@ def lay_out_scratch(room: Room, problem: FusedProblem) -> FusedScratch:
 @inline
 def copy_gaussians(source: Floats, first: int, target: Floats, to: int) -> None:
     """The two rows from `first` on."""
-    for i in range(2):
-        store(target, (to + i) * LANES, load(source, (first + i) * LANES))
+    for i in range(0, 2 * WIDTH, LANES):
+        store(target, to * WIDTH + i, load(source, first * WIDTH + i))
+
+
+@inline
+def fill(record: Floats, row: int, value: float) -> None:
+    for i in range(0, WIDTH, LANES):
+        store(record, row * WIDTH + i, value)
 
 
 @inline
@@ -112,11 +118,11 @@ def _period(rows: Floats, first: int, stride: int, lane: int) -> int:
 @inline
 def _gather(rows: Floats, first: int, stride: int, row: Floats) -> None:
     """Each lane's row of data, followed by whether the filter starts here."""
-    for lane in range(LANES):
+    for lane in range(WIDTH):
         t = _period(rows, first, stride, lane)
         for j in range(rows.shape[1]):
             row[j, lane] = rows[t, j]
-    store(row, rows.shape[1] * LANES, first == 0)
+    fill(row, rows.shape[1], first == 0)
 
 
 @inline
@@ -132,7 +138,10 @@ def _for_line(problem: FusedProblem, t: int, work: FusedScratch) -> line.Given:
 
 @inline
 def _is_rough(problem: FusedProblem, record: Floats) -> bool:
-    return problem.sizes.line_scratch > 0 and simd.smallest(load(record, _IS_SMOOTH * LANES)) == 0
+    least = simd.splat(1.0)
+    for i in range(0, WIDTH if problem.sizes.line_scratch else 0, LANES):
+        least = simd.minimum(load(record, _IS_SMOOTH * WIDTH + i), least)
+    return simd.smallest(least) == 0
 
 
 @inline
@@ -148,7 +157,7 @@ def _redo_adjoint(given: line.Given, record: Floats, lane: int, work: FusedScrat
     log_bar, gaussian_bar = bar[MASS, lane], (bar[SD, lane], bar[MEAN, lane])
     if record[MASS, lane] and abs(log_bar) + abs(gaussian_bar[0]) + abs(gaussian_bar[1]):
         line.update(given, _predicted(record, lane))
-        gaussian_bar = line.update_adjoint(given, log_bar, gaussian_bar, work.line_gradient)
+        gaussian_bar = line.update_adjoint(given, log_bar, gaussian_bar, work.gradient)
     bar[_PREDICTED_SD, lane], bar[_PREDICTED_MEAN, lane] = gaussian_bar
     bar[SD, lane] = bar[MEAN, lane] = bar[MASS, lane] = 0.0
 
@@ -159,8 +168,8 @@ def step(
 ) -> None:
     """Fill a record from its inputs. Lane i is at period `first + i stride`."""
     _gather(problem.rows, first, stride, work.row)
-    evaluate(problem.step[0], problem.theta, work.row, record, record[SD:], LANES)
-    for lane in range(LANES if _is_rough(problem, record) else 0):
+    evaluate(problem.step[0], problem.theta, work.row, record, record[SD:], WIDTH)
+    for lane in range(WIDTH if _is_rough(problem, record) else 0):
         if not record[_IS_SMOOTH, lane]:
             t = _period(problem.rows, first, stride, lane)
             _redo(_for_line(problem, t, work), record, lane)
@@ -174,13 +183,13 @@ def step_adjoint(
     are in `work.bar`."""
     copy_gaussians(bar, 0, work.bar, SD)
     is_rough = _is_rough(problem, record)
-    for lane in range(LANES if is_rough else 0):
+    for lane in range(WIDTH if is_rough else 0):
         if not record[_IS_SMOOTH, lane]:
             t = _period(problem.rows, first, stride, lane)
             _redo_adjoint(_for_line(problem, t, work), record, lane, work)
     _gather(problem.rows, first, stride, work.row)
     address, outputs_bar = problem.step[1], work.bar[SD:]
-    pull_back(address, problem.theta, work.row, record, outputs_bar, bar, work.gradient, LANES)
+    pull_back(address, problem.theta, work.row, record, outputs_bar, bar, work.gradient, WIDTH)
     if is_rough:
-        store(work.bar, _PREDICTED_SD * LANES, 0.0)
-        store(work.bar, _PREDICTED_MEAN * LANES, 0.0)
+        fill(work.bar, _PREDICTED_SD, 0.0)
+        fill(work.bar, _PREDICTED_MEAN, 0.0)

@@ -16,6 +16,7 @@ from pymc_nlfilter.filters.mixture.kernels.lanes import (
     MASS,
     SD,
     TOP,
+    WIDTH,
     FusedProblem,
     FusedScratch,
 )
@@ -45,26 +46,26 @@ def _counted(step: int, lane: int, steps: int, periods: int) -> int:
 @inline
 def _guess(sd: float, mean: float, record: Floats) -> None:
     """Guesses differ from each other, so that coinciding shows forgetting, derivatives included."""
-    offsets = 0.25 * (sd if sd > 0 else 1.0) * simd.ramp()
-    store(record, LAST_SD * LANES, sd + offsets)
-    store(record, LAST_MEAN * LANES, mean + offsets)
+    for lane in range(WIDTH):
+        offset = lane / WIDTH * (sd if sd > 0 else 1.0)
+        record[LAST_SD, lane], record[LAST_MEAN, lane] = sd + offset, mean + offset
 
 
 @inline
 def _go_on(last: Floats, step: int, periods: int, record: Floats) -> None:
     """A lane that has reached the end repeats its last step, which is known to be harmless."""
-    remaining = periods - step - _length(periods) * simd.ramp()
-    for i in range(2):
-        onward, again = load(last, (SD + i) * LANES), load(last, (LAST_SD + i) * LANES)
-        store(record, (LAST_SD + i) * LANES, simd.where_positive(remaining, onward, again))
+    for i in range(0, 2 * WIDTH, LANES):
+        remaining = periods - step - _length(periods) * (simd.ramp() + i % WIDTH)
+        onward, again = load(last, SD * WIDTH + i), load(last, LAST_SD * WIDTH + i)
+        store(record, LAST_SD * WIDTH + i, simd.where_positive(remaining, onward, again))
 
 
 @inline
 def _have_joined(records: Floats, step: int, periods: int) -> bool:
     """Whether the last lane has ended, and each other one has ended or met the next."""
     stretch = _length(periods)
-    joined = step >= stretch and (LANES - 1) * stretch + step + 1 >= periods
-    for lane in range(LANES - 1 if joined else 0):
+    joined = step >= stretch and (WIDTH - 1) * stretch + step + 1 >= periods
+    for lane in range(WIDTH - 1 if joined else 0):
         has_ended = lane * stretch + step + 1 >= periods
         joined &= has_ended or lanes.coincide(
             records[step], lane, records[step - stretch], lane + 1
@@ -76,14 +77,27 @@ def _have_joined(records: Floats, step: int, periods: int) -> bool:
 def _collect(records: Floats, rows: Floats, series: int, spare: Floats, terms: Floats) -> None:
     for step in range(len(records)):
         record = records[step]
-        term = load(record, TOP * LANES) + simd.log(load(record, MASS * LANES))
-        # An sd that is not finite makes the term NaN.
-        store(spare, 0, term + 0.0 * load(record, SD * LANES))
-        for lane in range(LANES):
+        for i in range(0, WIDTH, LANES):
+            term = load(record, TOP * WIDTH + i) + simd.log(load(record, MASS * WIDTH + i))
+            # An sd that is not finite makes the term NaN.
+            store(spare, i, term + 0.0 * load(record, SD * WIDTH + i))
+        for lane in range(WIDTH):
             t = _counted(step, lane, len(records), len(rows))
             if t >= 0:
                 counts = is_observed(rows[t], series) or not spare[0, lane] > -math.inf
                 terms[t] = spare[0, lane] if counts else 0.0
+
+
+@inline
+def _mend_idle_lanes(records: Floats, periods: int) -> None:
+    """A lane that gave no term may have failed, and must not make the gradient NaN."""
+    steps, last = len(records), records[-1]
+    for lane in range(1, WIDTH):
+        is_idle = (lane - 1) * _length(periods) + steps >= periods
+        has_failed = not abs(last[LAST_SD, lane]) + abs(last[LAST_MEAN, lane]) < math.inf
+        for step in range(steps if is_idle and has_failed else 0):
+            for i in range(records.shape[1]):
+                records[step, i, lane] = records[step, i, 0]
 
 
 @routine
@@ -108,17 +122,9 @@ def run(
         if _have_joined(records, step, periods) or step + 1 == periods:
             rows, series = problem.rows[start:], problem.sizes.series
             _collect(records[: step + 1], rows, series, work.row, terms[start:])
+            _mend_idle_lanes(records[: step + 1], periods)
             return step + 1
     return -1
-
-
-@inline
-def _drop_idle_lanes(steps: int, periods: int, gradient: Floats) -> None:
-    """A lane that gave no term may have failed."""
-    for lane in range(1, LANES):
-        if (lane - 1) * _length(periods) + steps >= periods:
-            for i in range(len(gradient)):
-                gradient[i, lane] = 0.0
 
 
 @routine
@@ -130,10 +136,9 @@ def run_adjoint(
     for step in range(len(records) - 1, -1, -1):
         check_interrupt(step, lanes.EFFORT)
         record = records[step]
-        for lane in range(LANES):
+        for lane in range(WIDTH):
             t = _counted(step, lane, len(records), periods)
             work.bar[MASS, lane] = terms_bar[start + t] / record[MASS, lane] if t >= 0 else 0.0
         prefetch(records, step - 1)
         lanes.step_adjoint(problem, start + step, _length(periods), record, work, bar)
-    _drop_idle_lanes(len(records), periods, work.gradient)
     return bar[LAST_SD, 0], bar[LAST_MEAN, 0]
