@@ -26,7 +26,7 @@ from pymc_nlfilter.native.vector_math import LANES
 
 
 class Finder(NamedTuple):
-    """How many landmarks a model has, breaks first, and the addresses of their values and shifts."""
+    """The addresses of the landmarks' values and shifts, and how many there are, breaks first."""
 
     values: Integers
     shifts: Integers
