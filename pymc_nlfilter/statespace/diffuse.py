@@ -83,7 +83,7 @@ def _split_start(inputs: Variable, n: int, tracer: Tracer) -> tuple[Exprs, Exprs
     if (known := numbers(entries[n : n + n * n], "float64")) is not None:
         split_op.explain(np.concatenate([np.zeros(n), known, np.zeros(n * n)]))
     # The graph may still name the data, though these entries have been seen not to read them.
-    inputs = clone_replace(inputs, {v: pt.ones(v.type.shape) for v in tracer._data.values()})
+    inputs = clone_replace(inputs, {v: pt.ones(v.type.shape) for v in tracer.data.values()})
     moments = tracer.scalarize(split_op(inputs, np.zeros((n * (n + 2), 1)))[0])
     lower = np.split(moments[n:], 2)
     cov, flat = (matrices.from_lower(part, n, symmetric=True) for part in lower)

@@ -72,7 +72,7 @@ class Tracer:
     def __init__(self, row: Row) -> None:
         self.row = row
         self.scalarize = Scalarizer({})
-        self._data = {name: self.vector(name, getattr(row, name)) for name in DATA_ARGUMENTS}
+        self.data = {name: self.vector(name, getattr(row, name)) for name in DATA_ARGUMENTS}
 
     def vector(self, name: str, elements: Exprs) -> Variable:
         """A PyTensor vector that stands for `elements`."""
@@ -88,7 +88,7 @@ class Tracer:
         self, function: Callable[..., Any], what: str, *arguments: Variable
     ) -> list[Variable]:
         named = data_arguments(function, what, [argument.name for argument in arguments])
-        data = {name: self._data[name] for name in named}
+        data = {name: self.data[name] for name in named}
         try:
             result, again = (_graphs(function, what, arguments, data) for _ in range(2))
             if _numbers(result) != _numbers(again):
