@@ -151,7 +151,7 @@ class DSGE:
             )
         self._warn_of_kinks()
         policy = solver.policy(order, values)
-        warn_of_cancellation(policy, policy.order)
+        warn_of_cancellation(policy.untied or policy, policy.order)
         return Solution(self._specification, order, policy, solver.calibrated(values))
 
     def state_space(

@@ -19,7 +19,7 @@ def without_trends(policy: Policy) -> tuple[Policy, np.ndarray]:
     """The policy on the stationary directions of the states, and the rows that it gets wrong."""
     n, m = len(policy.states), policy.first.shape[1]
     _, basis, n_trends = scipy.linalg.schur(
-        policy.first[policy.states, :n], sort=lambda re, im: np.hypot(re, im) > _UNIT_ROOT_ABOVE
+        policy.persistence, sort=lambda re, im: np.hypot(re, im) > _UNIT_ROOT_ABOVE
     )
     has_trend = np.zeros(len(policy.first), dtype=bool)
     if not n_trends:
@@ -59,6 +59,9 @@ def realised(policy: Policy, shocks: Floats, start: Floats | float = 0.0) -> Flo
     Before, the states' first part is `start`, and their other parts are zero.
     """
     n_states = len(policy.states)
+    if policy.untied:
+        start = policy.coordinates @ np.broadcast_to(start, n_states)
+        return realised(policy.untied, shocks, start)[:, :-n_states]
     carry = policy.first[:, :n_states]
 
     def propagate(forcing: Floats, before: Floats | float = 0.0) -> tuple[Floats, Floats]:
@@ -82,11 +85,13 @@ def realised(policy: Policy, shocks: Floats, start: Floats | float = 0.0) -> Flo
 def stationary_start(policy: Policy) -> tuple[Floats, Floats]:
     """The covariance of the states' first part, and the mean of their second."""
     states, n = policy.states, len(policy.states)
-    persistence, impact = policy.first[states, :n], policy.first[states, n:] @ policy.loadings
-    cov = scipy.linalg.solve_discrete_lyapunov(persistence, impact @ impact.T)
+    # States of unlike units would make the Lyapunov equation look singular.
+    balanced, (scale, _) = scipy.linalg.matrix_balance(policy.persistence, False, separate=True)
+    impact = policy.first[states, n:] @ policy.loadings / scale[:, None]
+    cov = scipy.linalg.solve_discrete_lyapunov(balanced, impact @ impact.T) * np.outer(scale, scale)
     z_cov = scipy.linalg.block_diag(cov, policy.loadings @ policy.loadings.T)
     drift = np.tensordot(policy.second[states], z_cov) + policy.risk[states]
-    return cov, np.linalg.solve(np.eye(n) - persistence, drift)
+    return cov, np.linalg.solve(np.eye(n) - policy.persistence, drift)
 
 
 def expected(policy: Policy, impulse: Floats, periods: int, cov: Floats, second: Floats) -> Floats:
@@ -127,6 +132,8 @@ def responses(policy: Policy, periods: int, size: float, start: str) -> Floats:
     if np.ndim(size) or not np.isfinite(size):
         raise ValueError(f"size must be one number of standard deviations, not {size!r}.")
     n = len(policy.states)
+    if policy.untied:
+        return responses(policy.untied, periods, size, start)[..., :-n]
     moments = np.zeros((n, n)), np.zeros(n)
     if start == "stationary" and policy.order > 2 and n:
         if without_trends(policy)[1].any():

@@ -9,7 +9,7 @@ lower orders and K is the response of today's variables to the expected forward-
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -28,6 +28,7 @@ from pymc_nlfilter.compiler.tape import Tape
 from pymc_nlfilter.dsge.expansion import Expansion
 from pymc_nlfilter.dsge.structure import Structure
 from pymc_nlfilter.dsge.symmetry import folded, symmetrized
+from pymc_nlfilter.dsge.ties import Basis, Ties, gain
 from pymc_nlfilter.errors import warn
 from pymc_nlfilter.kernels import saddle_path
 
@@ -59,10 +60,19 @@ class Policy:
     risk: Any = None
     third: Any = None
     risk_slope: Any = None
+    # If states are tied, the same policy in a basis where they are not. Its own states are further
+    # rows, and are `coordinates` times these states.
+    untied: "Policy | None" = None
+    coordinates: Any = None
 
     @property
     def order(self) -> int:
         return 1 + (self.second is not None) + (self.third is not None)
+
+    @property
+    def persistence(self) -> Any:
+        """The states' first-order coefficients on their own lags."""
+        return self.first[self.states, : len(self.states)]
 
     def slopes(self) -> dict[str, Any]:
         """The tensors that multiply z, by name."""
@@ -72,7 +82,8 @@ class Policy:
     def map(self, function: Any) -> "Policy":
         """The policy with `function` applied to each array of numbers."""
         arrays = {k: v for k, v in vars(self).items() if k != "states" and v is not None}
-        return Policy(self.states, **{name: function(array) for name, array in arrays.items()})
+        mapped = {k: v.map(function) if k == "untied" else function(v) for k, v in arrays.items()}
+        return Policy(self.states, **mapped)
 
 
 def permutations(monomial: tuple[int, ...]) -> int:
@@ -81,19 +92,13 @@ def permutations(monomial: tuple[int, ...]) -> int:
 
 
 def warn_of_cancellation(policy: Policy, order: int) -> None:
-    """Warn if a first-order policy, in numbers, magnifies the rounding error of higher orders.
-
-    The measure is the largest root that the states would have if no terms cancelled, which does
-    not depend on their units. Each order multiplies the error by it.
-    """
-    sizes = np.abs(policy.first[policy.states, : len(policy.states)])
-    gain = np.abs(np.linalg.eigvals(sizes)).max(initial=0) if order > 1 else 0
-    if gain**order > _LARGEST_GAIN:
+    """Warn if tied states cost digits to what is computed from a policy in numbers."""
+    if order > 1 and (factor := gain(policy.persistence)) ** order > _LARGEST_GAIN:
         warn(
-            f"The solution at order {order} may have few correct digits: the states' next values "
-            f"are differences of terms {gain:.0f} times as large. Write the model in states that "
-            "are less closely tied, such as net worth in place of assets and debt, or lower the "
-            "order."
+            f"Results at order {order} may have few correct digits: the "
+            f"states' next values are differences of terms {factor:.0f} times as large. Write the "
+            "model in states that are less closely tied, such as net worth in place of assets and "
+            "debt, or lower the order."
         )
 
 
@@ -122,9 +127,12 @@ def _why_unsolved(status: float, moduli: Floats, n_forward: int, border: float) 
 
 
 class _Recursion:
-    """The first-order solution, and the linear equation that it leaves for higher orders."""
+    """The first-order solution, and the linear equation that it leaves for higher orders.
 
-    def __init__(self, jacobian: Array, structure: Structure, border: float) -> None:
+    `motion` and `settle` take z in the coordinates of `basis`.
+    """
+
+    def __init__(self, jacobian: Array, structure: Structure, border: float, ties: Ties) -> None:
         self.tape = cast(Tape, jacobian.tape)
         self.states, self.forward = structure.states, structure.forward
         n, n_states, n_forward = len(jacobian), len(self.states), len(self.forward)
@@ -141,7 +149,8 @@ class _Recursion:
         self._correction = response[:, m:] @ step
         response = self._refined(response)
         self.first, self.feedback = response[:, :m].where(structure.support), response[:, m:]
-        self.motion = self.first[self.states]
+        self.basis = Basis(self.tape, self.first[self.states], ties)
+        self.motion = self.basis.of_states(self.basis.entered(self.first[self.states]))
 
     def _refined(self, response: Array) -> Array:
         """A response under the rough rule, after the step. That is so small that it is linear."""
@@ -219,21 +228,29 @@ def perturb(
     loadings: Array,
     order: int,
     border: float,
+    ties: Ties,
 ) -> Policy:
     """The policy, from an expansion on a tape in the leads, current values, lags and shocks.
 
-    Roots below `border` in modulus count as stable.
+    Roots below `border` in modulus count as stable. Higher orders are solved in a basis without
+    the `ties`.
     """
-    linear = _Recursion(series.by_variable, structure, border)
-    tape, first, motion, feedback = linear.tape, linear.first, linear.motion, linear.feedback
-    states, forward = structure.states, structure.forward
+    linear = _Recursion(series.by_variable, structure, border, ties)
+    tape, basis, motion, feedback = linear.tape, linear.basis, linear.motion, linear.feedback
+    states, forward, first = structure.states, structure.forward, basis.entered(linear.first)
     (n, m), n_states, n_shocks = first.shape, len(states), len(loadings)
 
     def policy(*higher: Array) -> Policy:
-        rows = n + n_shocks
-        with_shocks = concatenate([first, tape.constant(np.eye(m)[n_states:])])
-        padded = (array.padded(rows, *array.shape[1:]) for array in higher)
-        return Policy(states, steady.padded(rows), loadings, with_shocks, *padded)
+        rows, shocks = n + n_shocks, tape.constant(np.eye(m)[n_states:])
+        padded = [array.padded(rows, *array.shape[1:]) for array in higher]
+        level, slopes = steady.padded(rows), concatenate([linear.first, shocks])
+        own = Policy(states, level, loadings, slopes, *map(basis.left, padded))
+        if not ties:
+            return own
+        arrays = level, concatenate([first, shocks]), *padded
+        level, *tensors = (concatenate([x, basis.of_states(x[states])]) for x in arrays)
+        untied = Policy(rows + np.arange(n_states), level, loadings, *tensors)
+        return replace(own, untied=untied, coordinates=basis.coordinates)
 
     if order == 1:
         return policy()
@@ -241,7 +258,7 @@ def perturb(
     # Until expectations are taken, everything is a polynomial in z and the next shocks.
     width, shock_cov = m + n_shocks, loadings @ loadings.T
     next_z = concatenate([motion.padded(n_states, width), tape.constant(np.eye(width)[m:])])
-    variables = [first[forward] @ next_z, first.padded(n, width), tape.constant(np.eye(m, width))]
+    variables = [first[forward] @ next_z, first.padded(n, width), basis.vectors.padded(m, width)]
     factors = series.factor_by_variable @ concatenate(variables)
     left, right = series.pairs.T
     products, solver = _products(factors[left], factors[right]), linear.solver()
@@ -252,13 +269,14 @@ def perturb(
     if order == 2:
         return policy(second, risk)
 
+    next_second, next_risk = basis.of_states(second[states]), basis.of_states(risk[states])
     # Only leads and current values have parts of second order.
     ahead, by_unknown = first[forward, :n_states], series.factor_by_variable[:, : len(forward) + n]
-    carried = (ahead @ second[states]).padded(len(forward), width, width)
+    carried = (ahead @ next_second).padded(len(forward), width, width)
     leads = folded(transform(second[forward], next_z, next_z)) + folded(carried)
     curvature = by_unknown @ concatenate([leads, second.padded(n, width, width)])
     curvature = folded(curvature) + folded(series.factor_by_pair @ products)
-    shift = by_unknown @ concatenate([risk[forward] + ahead @ risk[states], risk])
+    shift = by_unknown @ concatenate([risk[forward] + ahead @ next_risk, risk])
 
     # Each cubic term is a factor's linear part times a quadratic.
     single, paired = series.triples.T
@@ -267,7 +285,7 @@ def perturb(
     quadratics = concatenate([curvature[right], curvature[left], products[paired]])
     bent = einsum("fij,ip->fpj", second[forward, :n_states, :n_states], motion)
     cubics = symmetrized(_cubics(weights, lines[:, :m], quadratics[:, :m, :m]))
-    expected = symmetrized(bent @ second[states], 2)
+    expected = symmetrized(bent @ next_second, 2)
     third = linear.settle(folded(solver @ cubics) + folded(feedback @ expected))
 
     shifts = concatenate([shift[right], shift[left]]).padded(len(lines))
@@ -275,7 +293,7 @@ def perturb(
     crossed = quadratics[:, :m, m:] * (lines[:, m:] @ shock_cov)[:, None, :]
     slopes = lines[:, :m] * means[:, None] + crossed @ tape.constant(np.full(n_shocks, 2))
     surprise = contract(third[forward, :n_states, n_states:, n_states:], shock_cov, 2)
-    expected = combination((2, bent @ risk[states]), (3, surprise @ motion))
+    expected = combination((2, bent @ next_risk), (3, surprise @ motion))
     return policy(
         second, risk, third, linear.settle(solver @ (weights @ slopes) + feedback @ expected)
     )

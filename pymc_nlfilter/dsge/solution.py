@@ -160,7 +160,7 @@ class Solution:
 
     def _moments(self, lags: int) -> tuple[Floats, Floats]:
         """The mean, and the autocovariances from lag 0. A variable with a unit root has NaN."""
-        policy, has_trend = paths.without_trends(self._policy)
+        policy, has_trend = paths.without_trends(self._policy.untied or self._policy)
         tape, n = Tape(), len(self._variables)
         system = Stationary(policy.map(lambda values: 1 * tape.constant(values)))
         mean, weights = system.of(range(n), [(1, 2, 3)] * n)

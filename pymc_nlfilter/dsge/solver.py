@@ -15,6 +15,7 @@ from pymc_nlfilter.dsge.expansion import Expansion, expand
 from pymc_nlfilter.dsge.perturbation import Policy, perturb
 from pymc_nlfilter.dsge.specification import Specification, needed_symbols
 from pymc_nlfilter.dsge.structure import Structure
+from pymc_nlfilter.dsge.ties import Ties, find_ties
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.tracing import matrices
 from pymc_nlfilter.tracing.expression import (
@@ -112,7 +113,7 @@ class Solver:
         return [model.variables.index(name) for name in model.observed]
 
     def record(
-        self, order: int, more_inputs: Any = (), is_stationary: bool = False
+        self, order: int, more_inputs: Any = (), is_stationary: bool = False, ties: Ties = ()
     ) -> tuple[Tape, Policy]:
         """An unfinished tape that computes the policy. A linear model's is of order 1."""
         model, order = self.specification, 1 if self.structure.is_linear else order
@@ -138,16 +139,21 @@ class Solver:
         on_tape: dict[str, Any] = dict(zip(Expansion.TABLES, arrays))
         series, conventions = replace(series, **on_tape), self.conventions
         border = conventions.stationary_below if is_stationary else conventions.stable_below
-        policy = perturb(series, self.structure, steady, loadings, order, border)
+        policy = perturb(series, self.structure, steady, loadings, order, border, ties)
         return tape, in_logarithms(policy, model) if conventions.in_logs else policy
 
     def policy(self, order: int, values: Any) -> Policy:
         """The policy in numbers, for values of the `inputs`. A `ModelError` says why not."""
-        if order not in self.plans:
-            tape, policy = self.record(order)
+        policy = self._policy(order, (), values)
+        ties = find_ties(policy.persistence) if policy.order > 1 else ()
+        return self._policy(order, ties, values) if ties else policy
+
+    def _policy(self, order: int, ties: Ties, values: Any) -> Policy:
+        if (order, ties) not in self.plans:
+            tape, policy = self.record(order, ties=ties)
             tape.finish()
-            self.plans[order] = tape, policy
-        tape, policy = self.plans[order]
+            self.plans[order, ties] = tape, policy
+        tape, policy = self.plans[order, ties]
         memory = tape.run(values)
         return policy.map(lambda array: array.read(memory))
 

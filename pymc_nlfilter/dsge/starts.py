@@ -60,7 +60,7 @@ def first_state(
     elif start is Start.GIVEN:
         first = _from_moments(AfterStart(policy, *_given_moments(policy, given)), slots)
     elif start is Start.STATIONARY:
-        first = _from_moments(Stationary(policy), slots)
+        first = _from_moments(Stationary(policy.untied or policy), slots)
     else:
         first = _around_trends(solver, policy, start, slots)
     means = [first.mean, policy.steady[rows].where([slot.is_level for slot in slots])]
@@ -106,10 +106,17 @@ def _given_moments(policy: Policy, given: Exprs) -> tuple[Array, Array]:
 
 
 def _wide(policy: Policy, rows: list[int], variance: float) -> FirstState:
+    """The first shocks keep their covariance with the variables, as in Dynare's smoother."""
     is_shock = np.array(rows) >= len(policy.first) - len(policy.loadings)
-    shocks = policy.first[rows, len(policy.states) :].where(is_shock[:, None]) @ policy.loadings
-    variables = policy.first.tape.constant(variance * (np.equal.outer(rows, rows) & ~is_shock))
-    return FirstState(policy.steady[rows].where(False), variables + shocks @ shocks.T)
+    cov = policy.first.tape.constant(variance * (np.equal.outer(rows, rows) & ~is_shock))
+    if is_shock.any():
+        impact = policy.first[:, len(policy.states) :] @ policy.loadings
+        # The variables may explain more than a shock's variance: a share M. 1 + M^2 / 4 covers it.
+        moved = impact[np.unique(np.array(rows)[~is_shock])]
+        spare = (0.5 / variance) * impact[rows].where(is_shock[:, None]) @ (moved.T @ moved)
+        shared = (impact[rows] @ impact[rows].T).where(is_shock[:, None] | is_shock)
+        cov = combination((1, cov), (1, shared), (1, spare @ spare.T))
+    return FirstState(policy.steady[rows].where(False), cov)
 
 
 def _lagged_mean(solver: Solver, policy: Policy) -> Array:
@@ -130,7 +137,7 @@ def _around_trends(
 ) -> FirstState:
     """The moments one period after lagged states that are stationary, and have no trend."""
     n, m = len(policy.states), policy.first.shape[1]
-    persistence = 1 * policy.first[policy.states, :n]
+    persistence = 1 * policy.persistence
     radius = min(2 - solver.conventions.stable_below, unit_roots.UNIT_ROOT_ABOVE)
     parts = unit_roots.split(persistence, radius)
     keep = 1 * concatenate([parts.rest.padded(n, m), persistence.tape.constant(np.eye(m)[n:])])
@@ -180,7 +187,7 @@ def _diffuse_states(
     on, such as a price level, which so start from the steady state.
     """
     n = len(policy.states)
-    persistence, design = policy.first[policy.states, :n], policy.first[solver.observed_rows, :n]
+    persistence, design = policy.persistence, policy.first[solver.observed_rows, :n]
     carries = _is_loaded(policy, _squares(concatenate([persistence, design]).T))
     trend = carries[:, None] * parts.trend
     shape = unit_roots.orthogonal(trend)

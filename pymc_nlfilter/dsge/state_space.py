@@ -19,6 +19,7 @@ from pymc_nlfilter.dsge.solver import Solver
 from pymc_nlfilter.dsge.starts import Start
 from pymc_nlfilter.dsge.structure import Flags
 from pymc_nlfilter.dsge.system import System, build_system
+from pymc_nlfilter.dsge.ties import Ties, find_ties
 from pymc_nlfilter.errors import ModelError, warn
 from pymc_nlfilter.ops.tape import TapeOp
 from pymc_nlfilter.statespace import distribution
@@ -43,6 +44,8 @@ class DSGEStateSpace(Model):
 
     `initial` is a `Start`, or the distribution of the lagged states.
     """
+
+    _ties: Ties = ()
 
     def __init__(
         self, solver: Solver, order: int, values: list[Any], shock_dist: Any, initial: Any
@@ -69,6 +72,8 @@ class DSGEStateSpace(Model):
         self._values: list[Any] = [value if used else 0.0 for value, used in zip(values, is_used)]
         self._is_fixed = not any(map(is_symbolic, self._values))
         self._trial = self._try_out()
+        if self._trial and not self._is_linear:
+            self._ties = find_ties(self._trial.persistence)
 
     def __repr__(self) -> str:
         return f"<State space of {self._solver.specification.source} at order {self._order}>"
@@ -79,7 +84,7 @@ class DSGEStateSpace(Model):
 
     @property
     def _system(self) -> System:
-        key = self._order, self._start, self._n_essential is not None
+        key = self._order, self._start, self._n_essential is not None, self._ties
         if key not in self._solver.plans:
             self._solver.plans[key] = build_system(self._solver, *key)
         return self._solver.plans[key]

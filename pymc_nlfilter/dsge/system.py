@@ -19,6 +19,7 @@ from pymc_nlfilter.dsge.perturbation import Policy, permutations
 from pymc_nlfilter.dsge.solver import Solver, record_loadings
 from pymc_nlfilter.dsge.starts import Slot, Start, first_state, presample_mean
 from pymc_nlfilter.dsge.structure import Structure
+from pymc_nlfilter.dsge.ties import Ties
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.statespace.traced import Hidden
 from pymc_nlfilter.tracing.expression import (
@@ -183,7 +184,7 @@ def _names(solver: Solver, slots: list[Slot]) -> tuple[str, ...]:
     )
 
 
-def build_system(solver: Solver, order: int, start: Start, for_results: bool) -> System:
+def build_system(solver: Solver, order: int, start: Start, for_results: bool, ties: Ties) -> System:
     """With `Start.GIVEN`, the tape's inputs end with the lagged states' mean and covariance."""
     model, structure, conventions = solver.specification, solver.structure, solver.conventions
     order, n_states = 1 if structure.is_linear else order, len(structure.states)
@@ -191,7 +192,7 @@ def build_system(solver: Solver, order: int, start: Start, for_results: bool) ->
     slots = _slots(solver, order, observed, for_results)
     _require_room(structure, slots, order)
     given = symbols("dsge_initial", n_states * (n_states + 1) * (start is Start.GIVEN), PARAMETER)
-    tape, policy = solver.record(order, given, start is Start.STATIONARY)
+    tape, policy = solver.record(order, given, start is Start.STATIONARY, ties)
     errors = model.measurement_sd, model.measurement_correlation
     error_loadings = record_loadings(tape, *errors, "measurement errors")
     first = first_state(solver, policy, start, slots, given)

@@ -220,9 +220,3 @@ def test_a_fit_or_a_row_of_fits_gives_the_parameters():
         model("nk_small").solve(params=fit)
     with pytest.raises(nlf.ModelError, match="a fit that failed"):
         growth.solve(params=table.assign(loglik=np.nan))
-
-
-def test_states_that_nearly_cancel_are_warned_of():
-    tied = one_shock("x = 5000*(x(-1) - y(-1)) + e^2; y = x - (x(-1) - y(-1))/2 + e;", "x y")
-    with pytest.warns(UserWarning, match="order 3 may have few correct digits.*terms 10000 times"):
-        tied.solve(3)
