@@ -94,6 +94,16 @@ def test_trends_at_a_higher_order_are_those_of_the_data():
     assert loglik(trending, raised, nlf.CDKF(), params, **options)[0] == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("sd", [1, 5])
+def test_a_wide_start_tells_of_the_first_shock(sd):
+    """Dynare's smoother regresses it on the first state, whose variance is 10."""
+    ar = nlf.dsge.parse_mod("var x; varexo e; model; x = 0.5*x(-1) + e; end; varobs x;")
+    _, ssm, y = loglik(ar, pd.DataFrame({"x": [2.0, 3]}), params={"stderr_e": sd}, lik_init=2)
+    smoothed = nlf.Kalman().smooth(ssm, y, draws=20, random_seed=0)
+    assert_allclose(smoothed["state_mean"].sel(state="e"), [sd**2 / 10 * 2, 2])
+    assert smoothed["states"].sel(state="e")[:, 0].std() > 0.1
+
+
 def test_params_take_the_place_of_priors():
     with pm.Model() as model:
         params = {"rho": pm.Uniform("persistence"), "kap": 0.2}
