@@ -1,5 +1,7 @@
 """A root of n equations: Newton's method with a line search, then Levenberg and Marquardt's.
 
+Both only go downhill, and may follow a valley that leads nowhere. So full Newton steps come last.
+
 The model function returns the residuals; then the Jacobian's entries at the flat `places`; then,
 for each entry, the size of the terms that were summed in it, which tells a small slope from
 rounding error. Where the Jacobian is singular, as unit roots make it, an unknown whose column
@@ -22,6 +24,7 @@ from pymc_nlfilter.native.workspace import allocate, allocate_zeros, part
 # or when it stalls, and has succeeded within the second.
 _EXACT, _ACCEPTED = 1e-15, 1e-10
 _ITERATIONS, _RETREATS = 200, 30
+_LINE_SEARCH, _DAMPED, _FULL_STEPS = range(3)
 
 _vector, _integers = types.float64[::1], types.int64[::1]
 # The signature of `find_root`, and of any other solver that a tape calls.
@@ -99,8 +102,8 @@ def find_root(
     point, trial, step = allocate(n), allocate(n), allocate(n)
     values, trial_values = allocate(n + 2 * len(places)), allocate(n + 2 * len(places))
     weights, ones = allocate(n), allocate(n)
-    for method in range(2):
-        is_damped, damping = method == 1, 1.0
+    for method in (_LINE_SEARCH, _DAMPED, _FULL_STEPS):
+        is_damped, damping = method == _DAMPED, 1.0
         for i in range(n):
             point[i], ones[i] = guess[i], 1.0
         evaluate(address, theta, theta, point, values, 1)
@@ -115,13 +118,15 @@ def find_root(
                     step[i] = values[i]
                 _solve(values, places, n, step)
             measure, length, has_improved = ones if is_damped else weights, 1.0, False
+            may_climb = method == _FULL_STEPS and error > _ACCEPTED
+            bound = math.inf if may_climb else _distance(values, measure)
             for _ in range(_RETREATS if error > _ACCEPTED else 1):
                 if is_damped:
                     _damped_step(values, places, damping, step)
                 for i in range(n):
                     trial[i] = point[i] - (1.0 if is_damped else length) * step[i]
                 evaluate(address, theta, theta, trial, trial_values, 1)
-                has_improved = _distance(trial_values, measure) < _distance(values, measure)
+                has_improved = _distance(trial_values, measure) < bound
                 if has_improved:
                     break
                 length, damping = length / 2, damping * 4
@@ -130,9 +135,11 @@ def find_root(
             point, trial, values, trial_values = trial, point, trial_values, values
             damping /= 4
         _weigh(values, places, point, weights)
-        for i in range(n):
+        is_root = _distance(values, weights) <= _ACCEPTED
+        # Where full steps get lost says nothing about the equations.
+        for i in range(n if is_root or method != _FULL_STEPS else 0):
             out[i], out[n + i] = point[i] - guess[i], values[i]
-        if _distance(values, weights) <= _ACCEPTED:
+        if is_root:
             for i in range(n):
                 out[2 * n + i * n + i] = 1.0
             _solve(values, places, n, part(out, 2 * n, n * n))

@@ -132,6 +132,23 @@ def test_failures_are_explained(equations, rest, message):
         one_shock(equations, "x y", rest).solve()
 
 
+def test_a_search_that_must_first_go_uphill():
+    growth = nlf.dsge.parse_mod("""
+        var y a k c h; varexo e;
+        model;
+        exp(y) = exp(a + 0.2*k(-1) + 0.8*h);
+        a = 0.004*2 + 0.996*a(-1) + e;
+        exp(k) = 0.97*exp(k(-1)) + exp(y) - exp(c);
+        0.005*exp(c + h) = 0.8*exp(y);
+        1/exp(c) = 0.985/exp(c(+1))*(0.2*exp(y(+1) - k) + 0.97);
+        end;
+        initval; a = 6; y = 8; c = 7; k = 10; h = 4; end;
+    """)
+    capital_per_output = 0.2 / (1 / 0.985 - 0.97)
+    hours = 160 / (1 - 0.03 * capital_per_output)
+    assert growth.solve().steady_state["h"] == pytest.approx(np.log(hours), rel=1e-12)
+
+
 def test_bad_arguments_are_refused():
     growth = model("growth")
     for params, message in [
