@@ -48,20 +48,21 @@ def plot_states(paths, dates):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--order", type=int, choices=[1, 2, 3], default=2)
-    parser.add_argument("--draws", type=int, default=1000, help="a chain, after as many to tune")
+    parser.add_argument("--draws", type=int, default=1000, help="in each chain")
     parser.add_argument("--chains", type=int, default=4)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--quick", action="store_true", help="a few draws on four years of data")
     options = parser.parse_args()
-    data, draws, chains, checked = us_data(), options.draws, options.chains, 200
+    data, draws, chains, tune, checked = us_data(), options.draws, options.chains, None, 200
     if options.quick:
-        data, draws, chains, checked = data.iloc[:16], 15, 2, 30
+        data, draws, chains, tune, checked = data.iloc[:16], 15, 2, 15, 30
 
     nk, cdkf = nlf.dsge.read_mod(MODEL), nlf.CDKF()
     with pm.Model():
         ssm = nk.state_space(options.order, nk.priors())
         pm.Potential("y", cdkf.loglik(ssm, data))
-        idata = pm.sample(draws, tune=draws, chains=chains, random_seed=options.seed)
+        # `correct`, below, is the fuller check.
+        idata = nlf.sample(draws, chains=chains, tune=tune, check=False, random_seed=options.seed)
         print(az.summary(idata).to_string())
         particle = nlf.Particle(particles=200 if options.quick else 5000)
         check = nlf.correct(idata, particle, posterior_draws=checked, random_seed=options.seed)

@@ -10,9 +10,10 @@ import pytest
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 NOTEBOOKS = sorted(path.name for path in EXAMPLES.glob("*.ipynb"))
-SAMPLING = {"draws": 20, "tune": 15, "chains": 2, "cores": 1, "nuts_sampler": "pymc"}
-SAMPLING |= {"nuts": {"max_treedepth": 2, "early_max_treedepth": 2}}
-SMALL = {"checked_draws": 26, "particles": 100}
+SHORT = {"draws": 20, "tune": 15, "chains": 2, "cores": 1}
+BY_PYMC = SHORT | {"nuts_sampler": "pymc", "nuts": {"max_treedepth": 2, "early_max_treedepth": 2}}
+SAMPLING = {"dsge_analysis.ipynb": SHORT | {"draws": 100, "check": False}}
+SMALL = {"checked_draws": 26, "posterior_draws": 5, "particles": 100}
 FIRST_YEARS = {"compare_filters.ipynb": "1987-08", "own_model.ipynb": "1981"}
 
 matplotlib.use("Agg")
@@ -48,7 +49,7 @@ def test_runs(name, monkeypatch):
         for cell in code_cells(name):
             exec(compile(cell.source, f"{name}, {cell.id}", "exec"), variables)
             if "settings" in cell.metadata.get("tags", ()):
-                variables["sampling"] |= SAMPLING
+                variables["sampling"] |= SAMPLING.get(name, BY_PYMC)
                 variables |= SMALL | {"first_year": FIRST_YEARS.get(name, "2003")}
     assert len(plt.get_fignums()) == count_pictures(name)
     plt.close("all")
