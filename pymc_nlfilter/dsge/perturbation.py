@@ -32,7 +32,8 @@ from pymc_nlfilter.dsge.ties import Basis, Ties, gain
 from pymc_nlfilter.errors import warn
 from pymc_nlfilter.kernels import saddle_path
 
-_LARGEST_GAIN = 1e8
+# A filter's rounding error grows as the fourth power of the gain, and is about 1e-7 here.
+_LARGEST_GAIN = 500
 _SINGULAR = (
     "The equations do not determine every variable at these parameters: their linearisation is "
     "singular. Look for an equation that follows from the others, or a variable that drops out."
@@ -93,12 +94,12 @@ def permutations(monomial: tuple[int, ...]) -> int:
 
 def warn_of_cancellation(policy: Policy, order: int) -> None:
     """Warn if tied states cost digits to what is computed from a policy in numbers."""
-    if order > 1 and (factor := gain(policy.persistence)) ** order > _LARGEST_GAIN:
+    if order > 1 and (factor := gain(policy.persistence)) > _LARGEST_GAIN:
         warn(
             f"Results at order {order} may have few correct digits: the "
             f"states' next values are differences of terms {factor:.0f} times as large. Write the "
             "model in states that are less closely tied, such as net worth in place of assets and "
-            "debt, or lower the order."
+            "debt, or use order 1."
         )
 
 

@@ -65,8 +65,8 @@ def test_the_likelihood_and_its_gradient_do_not_depend_on_the_basis():
 
 
 def test_a_state_space_warns_of_its_tied_states():
-    with pytest.warns(UserWarning, match=r"order 2 may have few correct digits.*terms \d{5} times"):
-        economy(20_000).state_space(2)
+    with pytest.warns(UserWarning, match=r"order 2 may have few correct digits.*terms 8000 times"):
+        economy(4000).state_space(2)
 
 
 def test_only_states_that_cancel_are_grouped_whatever_their_units():
