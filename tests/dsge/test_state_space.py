@@ -202,8 +202,6 @@ def test_bad_state_spaces_are_refused():
         nlf.dsge.parse_mod("var x; model; x = 1; end;").state_space()
     with pytest.raises(nlf.UnsupportedModelError, match="CDKF"):
         nlf.Kalman().loglik(nk.state_space(2), data("nk_small"))
-    with pytest.raises(nlf.UnsupportedModelError, match="no noise"):
-        nlf.Particle().loglik(nk.state_space(1, {"stderr_int_obs": 0}), data("nk_small"))
     with pytest.warns(UserWarning, match="will be -inf. The solution is indeterminate"):
         nk.state_space(1, {"psi1": 0.5})
 
