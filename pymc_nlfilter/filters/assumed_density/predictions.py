@@ -24,7 +24,7 @@ from pymc_nlfilter.filters.assumed_density.sites import FEWEST_NODES, densities_
 from pymc_nlfilter.kernels.hermite import gauss_hermite
 from pymc_nlfilter.kernels.whitening import whitener_of
 from pymc_nlfilter.statespace.traced import TracedModel
-from pymc_nlfilter.tracing.expression import ZERO, as_exprs
+from pymc_nlfilter.tracing.expression import as_exprs
 
 # Nodes along each signal, by the number of signals.
 _NODES = {1: 48, 2: 24, 3: 7, 4: 4}
@@ -157,7 +157,7 @@ class Predictor:
         is_constant = np.vectorize(is_fixed)(cov)
         self._varying = np.argwhere(np.tril(~is_constant))
         self._noise = ArrayFunction(
-            [model.parameters, model.row.symbols], np.where(is_constant, cov, ZERO)
+            [model.parameters, model.row.symbols], np.where(is_constant, cov, 0)
         )
         moments = [*mean, *(cov[i, j] for i, j in self._varying)]
         self._moments = _Integrands(model, [reduce([m], signals_of([m])) for m in moments])

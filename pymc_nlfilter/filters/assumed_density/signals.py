@@ -88,7 +88,7 @@ def signals_of(outputs: Any) -> list[Expr]:
             linear.add(node)
         else:
             used.update(node.args)
-    cores, signals = set(map(_core, used & linear)), []
+    cores, signals = set(map(_core, used & linear)), list[Expr]()
     for node in nodes:
         if node in cores and _states_read(node, signals):
             signals.append(node)

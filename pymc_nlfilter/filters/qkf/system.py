@@ -30,7 +30,7 @@ def _laid_out(lay_out: Any, sizes: layout.QkfSizes, arrays: Any) -> Exprs:
     """A named tuple of arrays in the flat and padded form in which a kernel reads it."""
     room = measuring()
     lay_out.py_func(room, sizes)
-    flat = zeros(used(room))
+    flat: Any = zeros(used(room))
     for place, array in zip(lay_out.py_func(within(flat), sizes), map(np.atleast_2d, arrays)):
         place[:, : array.shape[1]] = array
     return flat

@@ -20,7 +20,7 @@ from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.native.slots import Matrix
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.calculus import jacobian, lean_pullback
-from pymc_nlfilter.tracing.expression import POINT
+from pymc_nlfilter.tracing.expression import POINT, ZERO, substitute
 from pymc_nlfilter.tracing.matrices import matmul, zeros
 
 # A standard normal's moment of twice this degree is 1e187, and soon after it overflows.
@@ -74,17 +74,20 @@ class Taylor(GaussianFilter):
         """Where a product is cut off depends on its linear factor too."""
         return self._is_truncated
 
-    def _request(self, transform: Transform) -> Request:
-        centre = dict(zip(transform.variables, transform.mean))
+    def _request(self, transform: Transform, mean: Any) -> Request:
+        centre = dict(zip(transform.variables, mean))
         order = int(self.order)
         return Request(transform.outputs, transform.averaged, centre, order, self._is_truncated)
 
-    @collector_paused()
     def _refusal(self, model: TracedModel) -> str | None:
-        if reason := super()._refusal(model):
-            return reason
+        return super()._refusal(model) or model.once((self, "size"), self._size_refusal)
+
+    @collector_paused()
+    def _size_refusal(self, model: TracedModel) -> str | None:
         for transform in self._transforms(model):
-            request = self._request(transform)
+            # For a count, each state can stand for its own mean.
+            mean = substitute(transform.variables, dict.fromkeys(model.w, ZERO))
+            request = self._request(transform, mean)
             if (highest := max(request.degrees)) > _HIGHEST_DEGREE:
                 return (
                     f"a series of degree {highest:,} is above the limit of {_HIGHEST_DEGREE}, "
@@ -100,7 +103,7 @@ class Taylor(GaussianFilter):
 
     @collector_paused()
     def _rule(self, transform: Transform) -> Rule:
-        expansion = expand(self._request(transform))
+        expansion = expand(self._request(transform, transform.mean))
         if not expansion.size:
             return linearization(transform)
         regression = Regression(expansion, transform.cov)

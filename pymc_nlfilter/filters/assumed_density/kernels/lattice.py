@@ -35,7 +35,7 @@ from pymc_nlfilter.native.simd import (
 )
 from pymc_nlfilter.native.vector_math import LANES
 
-MOST_LATTICE_NODES = 2048
+MOST_LATTICE_NODES, _MOST_TO_A_SIDE = 2048, 500
 # How far the search for the mode may stop from it, in squared standard deviations.
 ROUGH = 0.5
 # The a of the map, and the first spacing in u.
@@ -61,7 +61,7 @@ class Lattice(NamedTuple):
     scale: float
     spacing: float
     first: float
-    count: float
+    length: float
 
 
 @inline
@@ -82,7 +82,8 @@ def snap(tilt: Tilt, factor: Floats) -> float:
 
 @inline
 def covering(scale: float, reach: float) -> Lattice:
-    side = math.ceil(min(_STRETCH / _SPACING * math.asinh(reach / (_STRETCH * scale)), 500.0))
+    steps = _STRETCH / _SPACING * math.asinh(reach / (_STRETCH * scale))
+    side = math.ceil(steps) if 0 < steps < _MOST_TO_A_SIDE else _MOST_TO_A_SIDE
     return Lattice(scale, _SPACING, float(-side), float(padded(2 * side + 1)))
 
 
@@ -117,12 +118,12 @@ def place(lattice: Lattice, tilt: Tilt, cloud: Cloud) -> None:
     rising, falling = exp(rate * (lattice.first + ramp())), exp(-rate * (lattice.first + ramp()))
     growth, width = exp(splat(rate * LANES)), 0.5 * lattice.scale * _STRETCH
     decay, weight = 1.0 / growth, width * rate / math.sqrt(2 * math.pi)
-    for c in range(0, int(lattice.count), LANES):
+    for c in range(0, int(lattice.length), LANES):
         store(cloud.nodes, c, tilt.mode[0] + width * (rising - falling))
         store(cloud.weights, c, weight * (rising + falling))
         rising, falling = rising * growth, falling * decay
     if len(tilt.mode) > 1:
-        _place_second(tilt, int(lattice.count), cloud)
+        _place_second(tilt, int(lattice.length), cloud)
 
 
 @inline

@@ -21,7 +21,7 @@ _MOST_LATTICES = 50
 
 @inline
 def _cloud(site: Site, placement: Floats, spare: Floats) -> Cloud:
-    count = site.n_nodes or int(named(Lattice, placement).count) * 3 ** (site.depth - 1)
+    count = site.n_nodes or int(named(Lattice, placement).length) * 3 ** (site.depth - 1)
     return lay_out_cloud(within(spare), site.depth, site.depth + site.n_coefficients, count)
 
 
@@ -44,7 +44,7 @@ def _refine(site: Site, tilt: Tilt, factor: Floats, placement: Floats, spare: Fl
         placement[0], placement[1], placement[2], placement[3] = current
         cloud = _cloud(site, placement, spare)
         lattice.place(current, tilt, cloud)
-        term, weights = moments.weigh(tilt, cloud), cloud.weights[0][: int(current.count)]
+        term, weights = moments.weigh(tilt, cloud), cloud.weights[0][: int(current.length)]
         if is_first and lattice.is_cut_off(weights):
             reach *= 4
             current = lattice.covering(scale, reach)
@@ -52,7 +52,7 @@ def _refine(site: Site, tilt: Tilt, factor: Floats, placement: Floats, spare: Fl
             break
         else:
             current, is_first = lattice.refined(current, weights), False
-            if current.count > MOST_LATTICE_NODES:
+            if current.length > MOST_LATTICE_NODES:
                 break
     return term
 

@@ -4,12 +4,15 @@ The augmented state is z = (s, f, vech f f'), and g = (1, f). Matrices are store
 wants them, so a vector is one padded row. A cotangent has the layout of what it belongs to.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.native.jit import inline
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.native.workspace import Room, take, take_integers
+
+# Numbers in a kernel, and their expressions where the system is written.
+Entries = Any
 
 
 class QkfSizes(NamedTuple):
@@ -34,11 +37,11 @@ class QkfFunctions(NamedTuple):
 class QkfStart(NamedTuple):
     """The head of theta: the first period's state, which is Gaussian."""
 
-    mean: Floats
-    level: Floats  # E g g' less half of `spread`
-    spread: Floats  # Var g
-    border: Floats  # Var (s, f), without the block of f
-    origin: Floats  # what the model's states are measured from
+    mean: Entries
+    level: Entries  # E g g' less half of `spread`
+    spread: Entries  # Var g
+    border: Entries  # Var (s, f), without the block of f
+    origin: Entries  # what the model's states are measured from
 
 
 @inline
@@ -56,12 +59,12 @@ def lay_out_start(room: Room, sizes: QkfSizes) -> QkfStart:
 class QkfDynamics(NamedTuple):
     """g' = A g + L w, and s' = constant + H z + g' G w + w' W w / 2 for each state in s."""
 
-    intercept: Floats  # of z, apart from L L'
-    carry: Floats  # A
-    loadings: Floats  # L
-    second: Floats  # H
-    mixed: Floats  # G, by g, and then by shock and state
-    squared: Floats  # W, likewise
+    intercept: Entries  # of z, apart from L L'
+    carry: Entries  # A
+    loadings: Entries  # L
+    second: Entries  # H
+    mixed: Entries  # G, by g, and then by shock and state
+    squared: Entries  # W, likewise
 
 
 @inline
@@ -80,9 +83,9 @@ def lay_out_dynamics(room: Room, sizes: QkfSizes) -> QkfDynamics:
 class QkfMeasurement(NamedTuple):
     """y = intercept + design z + an error of covariance `noise`."""
 
-    intercept: Floats
-    design: Floats
-    noise: Floats
+    intercept: Entries
+    design: Entries
+    noise: Entries
 
 
 @inline
