@@ -34,8 +34,8 @@ _MOST_BYTES = 4e9
 _KEPT_BYTES = 2e8
 # With fewer effective particles than these, out of many more, results come with a warning.
 _FEW_WEIGHTS, _FEW_ANCESTORS = 3, 25
-# This one is a range. Whoever takes few particles expects noise, and is told only of the worst.
-_FEW_INDEPENDENT = 4, 10
+# The same for independent particles. A likelihood bears with fewer than the states' moments do.
+_FEW_FOR_STATES, _FEW_FOR_LIKELIHOOD = 10, 4
 
 
 def size_refusal(particles: int, numbers: int) -> str | None:
@@ -125,15 +125,14 @@ class ParticleEngine(Engine):
         other = first_able(self.model, "Kalman", "Quadrature", "NAIS", "CDKF")
         return f", or use {other}" if other else ""
 
-    def _complaint(self, health: Health) -> str | None:
+    def _complaint(self, health: Health, few: int) -> str | None:
         if health.weighted < min(_FEW_WEIGHTS, self._count / 30):
             return (
                 f"In some period fewer than {_FEW_WEIGHTS} particles carry the weight, so the "
                 "results from there on are unreliable. Check the parameters and the data. Then try "
                 f"{self._settings.advice}{self._other_filter()}."
             )
-        few = int(min(np.clip(self._count / 400, *_FEW_INDEPENDENT), self._count / 30))
-        if health.independent < few:
+        if health.independent < min(few, self._count / 30):
             return (
                 "The particles have collapsed: in some period a state's estimate rests on fewer "
                 f"than {few} independent ones, so the results from there on are "
@@ -143,13 +142,15 @@ class ParticleEngine(Engine):
         return None
 
     def _warn_of_collapse(self, run: Run) -> None:
-        if complaint := self._complaint(run.health):
+        if complaint := self._complaint(run.health, _FEW_FOR_STATES):
             warn(complaint, ApproximationWarning)
 
     def diagnose(self, parameters: Floats, rows: Floats) -> str | None:
         """A warning's text if the likelihood's particles collapse. It never warns itself."""
         workspace = self._compiled(self._programs, watches=True).value(parameters, rows)[1]
-        return self._complaint(named(Health, workspace)) if len(workspace) > 1 else None
+        if len(workspace) < len(Health._fields):
+            return None
+        return self._complaint(named(Health, workspace), _FEW_FOR_LIKELIHOOD)
 
     def filter(self, parameters: Floats, rows: Floats) -> FilterPass:
         return self._filter(self._run(parameters, rows), parameters)

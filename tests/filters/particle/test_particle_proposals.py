@@ -123,8 +123,10 @@ def test_a_referee_learns_of_collapse_without_a_warning():
     y = ssm.simulate(400, inputs=inputs, random_seed=0)["observed"].values[0]
     model, data, _ = nlf.Kalman()._bind(ssm, y, read_inputs(inputs))
     exact = terms(nlf.Kalman(), ssm, y, inputs=inputs).sum()
+    with pytest.warns(nlf.ApproximationWarning, match="collapsed.*nlf.Kalman"):
+        nlf.Particle(1000).filter(ssm, y, inputs=inputs)
     with warnings.catch_warnings(action="error"):
-        assert "collapsed" in nlf.Particle(1000)._engine(model).diagnose([], data.rows)
+        assert "collapsed" in nlf.Particle(300)._engine(model).diagnose([], data.rows)
         engine = nlf.Particle(1000, proposal="nais")._engine(model)
         assert engine.diagnose([], data.rows) is None
         assert engine.likelihood.value([], data.rows)[0].sum() == pytest.approx(exact, abs=0.05)
