@@ -9,6 +9,7 @@ import contextlib
 import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -112,7 +113,7 @@ class DrawLayout:
     def series(self) -> Program:
         """For each series, a function that gives its two tails and its log density."""
         observation = self.observer.observation
-        assert observation.tails is not None
+        assert observation.tails is not None and observation.log_densities is not None
         outputs = np.vstack([observation.tails, observation.log_densities]).T
         return self.program(*(Function(self.symbols, o, differentiable=False) for o in outputs))
 
@@ -192,8 +193,11 @@ class PassRecorder:
         self._arrays[-1][t, series] = *np.where(weights > 0, both, 0) @ weights, term
 
     def result(self) -> FilterPass:
-        *moments, tails = self._arrays
-        return FilterPass(self.terms, *moments, tails=tails if self._layout.has_tails else None)
+        arrays: list[Any] = [
+            *self._arrays[:-1],
+            self._arrays[-1] if self._layout.has_tails else None,
+        ]
+        return FilterPass(self.terms, *arrays)
 
 
 def thinned_clouds(

@@ -40,7 +40,7 @@ _FLOOR = 0.005
 _REACH = 2.0
 
 
-class Tilt(NamedTuple):
+class PathTilt(NamedTuple):
     centre: Exprs
     slope: Exprs
     precision: Exprs
@@ -108,7 +108,9 @@ class Chain:
         self.size, self.n_spanned = len(latent.x), n_spanned
         self.centre, self.spread = placement.scalars(self.size), placement.lower(n_spanned)
         self.site = fit.scalars(n_spanned * (n_spanned + 3) // 2)
-        self.tilt = Tilt(fit.scalars(self.size), fit.scalars(self.size), fit.lower(self.size, True))
+        self.tilt = PathTilt(
+            fit.scalars(self.size), fit.scalars(self.size), fit.lower(self.size, True)
+        )
         self.n_shocks = max(latent.loadings.shape[1], latent.initial_root.shape[1])
         self._shock_cov = fit.lower(self.n_shocks, symmetric=True)
         self._jacobian = jacobian(latent.mean, latent.x)
@@ -196,7 +198,7 @@ class Chain:
             SweepStage(ahead, fitted, self._fit.lanes, "later"),
         ]
 
-    def _tilted(self, site: Exprs, slope: Exprs, precision: Exprs) -> Tilt:
+    def _tilted(self, site: Exprs, slope: Exprs, precision: Exprs) -> PathTilt:
         """A site added to what later periods contribute. If the site spans all states, only the
         sum must be positive, which costs less accuracy than to make each site so."""
         p, (linear, quadratic) = self.n_spanned, self._split(site)
@@ -205,9 +207,9 @@ class Chain:
             quadratic, precision = quadratic + sandwich(self.spread.T, precision), 0 * precision
         slope[:p] += matmul(undo.T, linear)
         precision[:p, :p] += sandwich(undo.T, floored(quadratic, _FLOOR))
-        return Tilt(self.centre, slope, precision)
+        return PathTilt(self.centre, slope, precision)
 
-    def _carried_back(self, tilt: Tilt, loadings: Exprs, shock_cov: Exprs) -> list[Exprs]:
+    def _carried_back(self, tilt: PathTilt, loadings: Exprs, shock_cov: Exprs) -> list[Exprs]:
         """The slope at the last centre, and the precision, of log chi for a linear transition."""
         slope = tilt.slope_at(self._at(self.latent.mean, shifted(self.centre, -1)))
         cross = matmul(tilt.precision, loadings)
@@ -260,7 +262,7 @@ class Chain:
             mean, loadings = self._step(last)
             # All that the draws have in common is worked out beforehand.
             if last is not None and self.latent.has_varying_noise:
-                tilt = Tilt(*(moved_to("given", part) for part in self.tilt))
+                tilt = PathTilt(*(moved_to("given", part) for part in self.tilt))
                 expected, root = tilt.shocks(mean, loadings)
                 log_determinant = _log_determinant(root)
             else:

@@ -12,14 +12,19 @@ from pymc_nlfilter.filters.base import Filter
 from pymc_nlfilter.filters.engine import Engine
 from pymc_nlfilter.filters.nais.engine import NaisEngine, NaisSettings
 from pymc_nlfilter.filters.nais.looped import MOST_UNROLLED, is_large
-from pymc_nlfilter.filters.nais.targets import MOST_PER_SITE, Target, target_of
+from pymc_nlfilter.filters.nais.targets import (
+    MOST_FITTED_BY_VALUE,
+    MOST_PER_SITE,
+    Target,
+    target_of,
+)
 from pymc_nlfilter.filters.nais.weights import are_poor, complaint
 from pymc_nlfilter.statespace.traced import TracedModel
 
 # Iterations and damping for each kind of site.
 _DEFAULTS = {"scores": (15, 0.7), "prediction_errors": (60, 0.4)}
 _MOST_DRAWS, _MOST_ITERATIONS, _MOST_NODES, _MOST_POINTS = 10**7, 1000, 100, 20_000
-_MOST_PER_GROUP, _MOST_FITTED_BY_VALUE = 30, 24
+_MOST_PER_GROUP = 30
 
 
 @dataclass(frozen=True)
@@ -117,10 +122,10 @@ class NAIS(Filter):
             return None
         if is_large(target):
             return f'above {MOST_UNROLLED} linear states and series it needs sites="scores"'
-        if sum(spans) > _MOST_FITTED_BY_VALUE:
+        if sum(spans) > MOST_FITTED_BY_VALUE:
             return (
                 f"the observation depends on {sum(spans)} latent states, above the limit of "
-                f"{_MOST_FITTED_BY_VALUE}"
+                f"{MOST_FITTED_BY_VALUE}"
             )
         return None
 

@@ -59,11 +59,9 @@ def nais_program(
     target: Target, routines: Sequence[Routine], others: Sequence[Function]
 ) -> SweepProgram:
     """`NaisFunctions`, of which a small model has only the routines, and then any `others`."""
-    looped = (
-        [Kernels((kalman.perform, tasks.SIGNATURE)), *_kalman_functions(target)]
-        if is_large(target)
-        else []
-    )
+    looped: list[Function | Kernels] = []
+    if is_large(target):
+        looped = [Kernels((kalman.perform, tasks.SIGNATURE)), *_kalman_functions(target)]
     absent = [Routine([], {})] * (len(NaisFunctions._fields) - len(routines) - len(looped))
     model = target.model
     return SweepProgram(

@@ -10,7 +10,7 @@ from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.program import Function
 from pymc_nlfilter.compiler.sweeps import Routine, Sweep, SweepStage, SweepTape, column_of, shifted
 from pymc_nlfilter.filters.nais import rules
-from pymc_nlfilter.filters.nais.chain import Chain, Tilt, kinds_of_period
+from pymc_nlfilter.filters.nais.chain import Chain, PathTilt, kinds_of_period
 from pymc_nlfilter.filters.nais.kernels.contract import BATCH, NaisSizes
 from pymc_nlfilter.filters.nais.looped import is_large, nais_program, varying_matrices
 from pymc_nlfilter.filters.nais.targets import Target, exponents
@@ -50,7 +50,8 @@ class NaisScheme:
         start = [s for c in self._chains for s in c.start(starting, target.signals(c.latent.x))]
         path = drawing.with_lanes(len(target.latent.x))
         carried = drawing.with_lanes(0 if is_large(target) else target.n_carried)
-        placing, looped_sizes = [], {}
+        placing: list[Sweep] = []
+        looped_sizes: dict[str, int] = {}
         if is_large(target):
             placing, fitting, looped_sizes = self._by_kernel()
         else:
@@ -89,7 +90,7 @@ class NaisScheme:
         )
 
     @property
-    def tilts(self) -> list[Tilt]:
+    def tilts(self) -> list[PathTilt]:
         """Each group's, on the fit's tape."""
         return [chain.tilt for chain in self._chains]
 

@@ -44,6 +44,8 @@ _EXPONENTIALS = frozenset({"exp", "expm1", "expit", "softplus", "sinh", "cosh", 
 _MOST_TOGETHER = 4
 # The most states that one site spans.
 MOST_PER_SITE = 6
+# The most that all sites together span, if they are fitted to log densities.
+MOST_FITTED_BY_VALUE = 24
 
 
 class Signal(NamedTuple):
@@ -177,9 +179,17 @@ class Target:
         return [arranged(group) for alike in by_series.values() for group in alike]
 
     def refusal(self) -> str | None:
-        """Why the latent path is not one that NAIS can sample, whatever its size."""
+        """Why the latent path is not one that NAIS can sample."""
         if reason := density_refusal(self.model):
             return reason
+        # A bound that is quick to find, for the groups of a large model are not.
+        x = self.model.x
+        is_curved = np.array([degree(state, x) > 1 for state in self.model.transition])
+        if (count := (is_curved | uses([self.expressions], x)[0]).sum()) > MOST_FITTED_BY_VALUE:
+            return (
+                f"{count} latent states are observed or move nonlinearly, above the limit of "
+                f"{MOST_FITTED_BY_VALUE}"
+            )
         if self.model.gaussian_transition is None:
             return "the shocks enter the transition nonlinearly, so it is not Gaussian"
         return None

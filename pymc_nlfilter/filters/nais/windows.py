@@ -44,7 +44,7 @@ class _Ends(NamedTuple):
 
     @property
     def ess(self) -> float:
-        return 1 / (self.weights @ self.weights)
+        return 1 / float(self.weights @ self.weights)
 
     def lag(self, periods: int) -> tuple[Floats, Floats]:
         return self.earlier if periods else self.last, self.weights

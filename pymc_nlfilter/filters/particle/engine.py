@@ -17,7 +17,7 @@ from pymc_nlfilter.filters.engine import Clouds, Engine, FilterFailure, FilterPa
 from pymc_nlfilter.filters.particle import smoothing
 from pymc_nlfilter.filters.particle.kernels.recursion import Health
 from pymc_nlfilter.filters.particle.programs import ParticlePrograms
-from pymc_nlfilter.filters.particle.run import Period, Run
+from pymc_nlfilter.filters.particle.run import ParticleRun, Period
 from pymc_nlfilter.filters.weighted import (
     PassRecorder,
     first_able,
@@ -98,8 +98,8 @@ class ParticleEngine(Engine):
     def _plain(self) -> CompiledFunction:
         return self._compiled(self._for_results())
 
-    def _run(self, parameters: Floats, rows: Floats, last: Floats | None = None) -> Run:
-        return Run(self._plain, parameters, rows, last)
+    def _run(self, parameters: Floats, rows: Floats, last: Floats | None = None) -> ParticleRun:
+        return ParticleRun(self._plain, parameters, rows, last)
 
     def bytes_for(self, periods: int, for_results: bool = False) -> int:
         """The smoother's clouds are not counted: it keeps what fits, and has its own limit."""
@@ -141,7 +141,7 @@ class ParticleEngine(Engine):
             )
         return None
 
-    def _warn_of_collapse(self, run: Run) -> None:
+    def _warn_of_collapse(self, run: ParticleRun) -> None:
         if complaint := self._complaint(run.health, _FEW_FOR_STATES):
             warn(complaint, ApproximationWarning)
 
@@ -158,7 +158,7 @@ class ParticleEngine(Engine):
     def resume(self, parameters: Floats, rows: Floats, last: Floats) -> FilterPass:
         return self._filter(self._run(parameters, rows, last), parameters)
 
-    def _filter(self, run: Run, parameters: Floats) -> FilterPass:
+    def _filter(self, run: ParticleRun, parameters: Floats) -> FilterPass:
         self._require_room("filter", self._numbers_to_filter)
         recorder, last = PassRecorder(self._layout, parameters, run.rows), run.start
         is_guided = self._for_results().scheme.is_guided and self._layout.has_tails
@@ -206,7 +206,9 @@ class ParticleEngine(Engine):
         transition, later = programs.transition, programs.move_sizes[1]
         keeps_noise = transition is None or self._settings.is_tempered
         stride = self._stride(periods, draws, keeps_noise * (later.normals + later.tabulated))
-        run = Run(self._compiled(programs, is_replayable=transition is None), parameters, rows)
+        run = ParticleRun(
+            self._compiled(programs, is_replayable=transition is None), parameters, rows
+        )
         if transition is None:
             sampled = smoothing.by_replay(run, stride, draws, rng)
         else:

@@ -107,7 +107,7 @@ class ParticlePrograms:
     @functools.cached_property
     def earlier_draw(self) -> Program | None:
         function = self.scheme.earlier_draw()
-        return function and self.scheme.layout.program(function)
+        return None if function is None else self.scheme.layout.program(function)
 
     @functools.cached_property
     def _move_seconds(self) -> float:
@@ -175,7 +175,8 @@ def _sizes(move: Move) -> MoveSizes:
 
 def _functions(scheme: ParticleScheme, move: Move) -> MoveFunctions:
     places, heights = (symbols(kind, len(move.tabulated)) for kind in ("place", "height"))
-    outputs, densities = as_exprs([*move.particle, move.log_weight]), []
+    outputs = as_exprs([*move.particle, move.log_weight])
+    densities: list[Expr] = []
     if len(places):
         outputs, densities = _tabulated(scheme.model, outputs, places, heights)
     noise, solved = [move.normals, places, heights], [move.shocks, move.directions]

@@ -61,7 +61,7 @@ class Period:
         return cls(int(t), cloud, cloud[:0], None, origins, 0.0, health, deferred)
 
 
-class Run:
+class ParticleRun:
     """It has the likelihood's random numbers. `health` is the worst of the periods so far.
 
     The `rows` follow the period that was packed as `last`, if there is one.

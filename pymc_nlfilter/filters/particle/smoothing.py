@@ -19,7 +19,7 @@ from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.compiler.program import Program
 from pymc_nlfilter.filters.particle.kernels.paths import reconnect
 from pymc_nlfilter.filters.particle.programs import ParticlePrograms
-from pymc_nlfilter.filters.particle.run import Period, Run
+from pymc_nlfilter.filters.particle.run import ParticleRun, Period
 from pymc_nlfilter.filters.weighted import BoundProgram, weighted_moments
 from pymc_nlfilter.native.simd import padded
 
@@ -42,7 +42,7 @@ Paths = Iterator[tuple[int, float, Floats]]
 
 def _variety(picks: Integers) -> float:
     shares = np.bincount(picks) / len(picks)
-    return 1 / (shares @ shares)
+    return 1 / float(shares @ shares)
 
 
 def _pick(period: Period, count: int | tuple[int, int], rng: np.random.Generator) -> Integers:
@@ -53,7 +53,7 @@ def by_density(
     programs: ParticlePrograms,
     transition: Program,
     parameters: Floats,
-    run: Run,
+    run: ParticleRun,
     stride: int,
     draws: int,
     rng: np.random.Generator,
@@ -83,7 +83,7 @@ def replayed_paths(particles: int, draws: int) -> int:
     return padded(max(draws, min(particles, _LEAST_PATHS), particles // _PARTICLES_PER_PATH))
 
 
-def by_replay(run: Run, stride: int, draws: int, rng: np.random.Generator) -> Paths:
+def by_replay(run: ParticleRun, stride: int, draws: int, rng: np.random.Generator) -> Paths:
     """Backwards, each path collects its noise. Forwards, that noise gives its states."""
     count, noise, variety = replayed_paths(run.sizes.particles, draws), {}, {}
     wanted = _VARIED_SHARE * min(count, run.sizes.particles / 2)
@@ -105,7 +105,7 @@ def by_replay(run: Run, stride: int, draws: int, rng: np.random.Generator) -> Pa
         yield t, variety[t], states
 
 
-def _replayed(run: Run, noise: dict[int, Floats]) -> Iterator[tuple[int, Floats, Floats]]:
+def _replayed(run: ParticleRun, noise: dict[int, Floats]) -> Iterator[tuple[int, Floats, Floats]]:
     """For each period: t, the paths' states, and the increments of their log weights."""
     states = np.zeros((run.sizes.width, noise[0].shape[1]))
     for t in range(len(noise)):
@@ -114,7 +114,7 @@ def _replayed(run: Run, noise: dict[int, Floats]) -> Iterator[tuple[int, Floats,
 
 
 def _shake(
-    run: Run,
+    run: ParticleRun,
     noise: dict[int, Floats],
     variety: dict[int, float],
     wanted: float,
@@ -156,7 +156,11 @@ def _variety_after(before: Floats, after: Floats, variety: float) -> float:
 
 
 def _choose_again(
-    run: Run, period: Period, held: Integers, noise: dict[int, Floats], rng: np.random.Generator
+    run: ParticleRun,
+    period: Period,
+    held: Integers,
+    noise: dict[int, Floats],
+    rng: np.random.Generator,
 ) -> Integers:
     """A Gibbs step among each path's particle and others from the cloud. A path whose replays do
     not merge stays as it is; that rule treats all candidates alike, so it leaves no bias."""

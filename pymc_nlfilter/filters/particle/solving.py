@@ -81,7 +81,9 @@ def _split(model: TracedModel) -> _Series:
 
 
 def needs_solving(model: TracedModel) -> bool:
-    return model.observation.log_densities is None or model.once(_Series, _split).is_exact.any()
+    normal = (p for p in model.observation.independent_parts if p.family in GAUSSIAN_FAMILIES)
+    variances = (v for part in normal if part.cov is not None for v in np.diagonal(part.cov))
+    return model.observation.log_densities is None or any(v is ZERO for v in variances)
 
 
 def solving_refusal(model: TracedModel) -> str | None:
@@ -125,8 +127,10 @@ class _Equations:
         self.fit = substitute(series.log_density, at_state).item()
         self._measurements, self.needs_search = zeros(0, len(shocks) + 1), False
         if steers and noisy.any():
-            mean = substitute(model.observation.mean[noisy], at_state)  # type: ignore[index]
-            cov = substitute(model.observation.cov[np.ix_(noisy, noisy)], at_state)  # type: ignore[index]
+            observation = model.observation
+            assert observation.mean is not None and observation.cov is not None
+            mean = substitute(observation.mean[noisy], at_state)
+            cov = substitute(observation.cov[np.ix_(noisy, noisy)], at_state)
             self._measurements = standardised(row.y[noisy], row.seen[noisy], mean, cov, shocks)
             is_plain = self.is_linear and degree(mean, shocks) <= 1 and not depends_on(cov, shocks)
             self.needs_search = not is_plain

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pymc_nlfilter.filters.nais.chain import Tilt
+from pymc_nlfilter.filters.nais.chain import PathTilt
 from pymc_nlfilter.filters.nais.targets import target_of
 from pymc_nlfilter.filters.particle.schemes import Move, ParticleScheme
 from pymc_nlfilter.tracing.expression import (
@@ -24,7 +24,7 @@ from pymc_nlfilter.tracing.expression import (
 from pymc_nlfilter.tracing.matrices import from_lower, lower_of
 
 
-def tilt_entries(tilt: Tilt) -> Exprs:
+def tilt_entries(tilt: PathTilt) -> Exprs:
     """In the order in which a row of `kernels.twisted` holds them."""
     return np.concatenate([tilt.centre, tilt.slope, lower_of(tilt.precision)])
 
@@ -45,12 +45,12 @@ class Twisted(ParticleScheme):
         self._row_width += count
         return symbols("row", count, ROW, self._row_width - count)
 
-    def _take_period(self) -> tuple[Exprs, list[Tilt]]:
+    def _take_period(self) -> tuple[Exprs, list[PathTilt]]:
         """The symbols of a period's data and tilts."""
         data, tilts = self._take(len(self.model.row.symbols)), []
         for size in (len(group) for group, _ in self._target.groups):
             centre, slope, lower = map(self._take, (size, size, size * (size + 1) // 2))
-            tilts.append(Tilt(centre, slope, from_lower(lower, size, symmetric=True)))
+            tilts.append(PathTilt(centre, slope, from_lower(lower, size, symmetric=True)))
         return data, tilts
 
     def first(self) -> Move:

@@ -242,6 +242,7 @@ def test_hostile_parameters(build, point):
         (lambda x, w: x + w**2, lambda x: pm.Normal.dist(x[0], 1), 1, "not Gaussian"),
         (lambda x, w: x + w, lambda x: x[0], 1, "no noise"),
         (lambda x, w: x.mean() + w, lambda x: pm.Normal.dist(x.sum(), 1), 7, "span 7 latent"),
+        (lambda x, w: pt.sin(x) + w, lambda x: pm.Normal.dist(x[0], 1), 25, "25 latent states are"),
     ],
 )
 def test_refusals(transition, observation, states, reason):

@@ -173,7 +173,7 @@ def invert(space: JetSpace, a: Jet, scratch: Jet) -> simd.Lanes:
             simd.store(pool, place(a, i, j), -simd.load(pool, place(a, i, j)))
     _mirror(pool, a)
     if space.order == 2:
-        values = JetSpace(pool, space.indices, np.int64(1))
+        values = JetSpace(pool, space.indices, int64(1))
         multiply(values, scratch, a, slope(a))
         clear(values, slope(a))
         add_symmetric(values, slope(a), -1.0, scratch, a)

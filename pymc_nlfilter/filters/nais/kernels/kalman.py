@@ -13,6 +13,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import int64
 
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.nais.kernels.contract import BATCH, NaisFunctions, NaisProblem, NaisSizes
@@ -82,7 +83,7 @@ class _Bench(NamedTuple):
     spare_theta_bar: Floats
 
 
-class _Call(NamedTuple):
+class _ModelCall(NamedTuple):
     """A model function on the data of period t, and the drivers of the period `source`."""
 
     function: Integers
@@ -91,8 +92,8 @@ class _Call(NamedTuple):
 
 
 @inline
-def _moving(functions: NaisFunctions, t: int) -> _Call:
-    return _Call(functions.dynamics if t else functions.initial, t, max(t - 1, 0))
+def _moving(functions: NaisFunctions, t: int) -> _ModelCall:
+    return _ModelCall(functions.dynamics if t else functions.initial, t, max(t - 1, 0))
 
 
 @inline
@@ -131,7 +132,7 @@ def _lay_out(room: Room, sizes: NaisSizes, periods: int, n_theta: int, order: in
 
 
 @routine
-def _evaluate(problem: NaisProblem, call: _Call, bench: _Bench, equation: JetEquation) -> None:
+def _evaluate(problem: NaisProblem, call: _ModelCall, bench: _Bench, equation: JetEquation) -> None:
     points, outputs = bench.points[call.source], bench.space.pool[equation.intercept.start :]
     evaluate(call.function[0], problem.theta, problem.rows[call.t], points, outputs, LANES)
 
@@ -156,7 +157,11 @@ def _write_cotangents(
 
 @routine
 def _evaluate_adjoint(
-    problem: NaisProblem, call: _Call, bench: _Bench, cotangents: JetEquation, theta_bar: Floats
+    problem: NaisProblem,
+    call: _ModelCall,
+    bench: _Bench,
+    cotangents: JetEquation,
+    theta_bar: Floats,
 ) -> None:
     """It adds to the scores of the drivers that the function has read."""
     points, outputs_bar = bench.points[call.source], bench.space.pool[cotangents.intercept.start :]
@@ -179,7 +184,7 @@ def _filter(problem: NaisProblem, bench: _Bench) -> simd.Lanes:
         record = _record(sizes, jets.first_record, jets.record_size, t)
         _evaluate(problem, _moving(functions, t), bench, dynamics)
         predict(space, dynamics, last, t > 0, record.predicted, jets.scratch)
-        _evaluate(problem, _Call(functions.measurement, t, t), bench, measurement)
+        _evaluate(problem, _ModelCall(functions.measurement, t, t), bench, measurement)
         misfit += update(space, measurement, record, jets.scratch)
         for series in range(sizes.series):
             misfit += problem.rows[t, sizes.series + series] * math.log(2 * math.pi)
@@ -196,7 +201,10 @@ def _filter_adjoint(
     clear(space, jets.scratch.r)
     clear(space, jets.scratch.big_n)
     for t in range(len(problem.rows) - 1, -1, -1):
-        (equation, bars, cotangents), call = jets.measurement, _Call(functions.measurement, t, t)
+        (equation, bars, cotangents), call = (
+            jets.measurement,
+            _ModelCall(functions.measurement, t, t),
+        )
         record = _record(sizes, jets.first_record, jets.record_size, t)
         _evaluate(problem, call, bench, equation)
         update_adjoint(space, equation.matrix, record, sizes.design_varies > 0, bars, jets.scratch)
@@ -281,13 +289,13 @@ def _on_draws(
 ) -> None:
     sizes = named(NaisSizes, problem.sizes)
     for lane in range(0, BATCH, LANES):
-        paths = _Columns(tape, lane, sizes.draw_width, np.int64(BATCH))
+        paths = _Columns(tape, lane, sizes.draw_width, int64(BATCH))
         _load_points(bench, paths, paths)
         loglik = _filter(problem, bench)
         if task == LIKELIHOOD_ADJOINT:
             weight = _unless_overflowed(loglik, simd.load(weights, lane))
             _filter_adjoint(problem, bench, weight, theta_bar)
-            paths_bar = _Columns(other, lane, sizes.draw_width, np.int64(BATCH))
+            paths_bar = _Columns(other, lane, sizes.draw_width, int64(BATCH))
             _store_scores(bench.scores, paths_bar, np.bool_(True))
         else:
             add_to(weights, lane, loglik)

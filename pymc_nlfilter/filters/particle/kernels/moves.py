@@ -1,6 +1,7 @@
 """Moving particles into the next period, a block at a time."""
 
 import numpy as np
+from numba import boolean
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.filters.particle.kernels.contract import (
@@ -97,7 +98,7 @@ def move_swarm(
     """`contract.propagate`."""
     block, move = blocks_of(mover)[0], move_sizes(mover.numbers, mover.t)
     width, solver = len(block.particle), named(ParticleKernels, mover.functions).solve[0]
-    capacity, explores = len(swarm.increments), np.bool_(True)
+    capacity, explores = len(swarm.increments), boolean(True)
     for begin in range(0, capacity, BLOCK):
         check_interrupt(mover.t + begin // BLOCK, 20 * len(mover.blocks))
         length = min(BLOCK, capacity - begin)

@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import boolean
 
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.particle.kernels.contract import (
@@ -122,7 +123,7 @@ def _look_ahead(
 ) -> float:
     """Pitt and Shephard's first stage: weigh each particle by its move without noise. The swarm's
     weights become the chances of being an ancestor, whose effective number is returned."""
-    propagate(mover, state, Parents(last, offsets[:0], np.bool_(False)), swarm, CENTRAL)
+    propagate(mover, state, Parents(last, offsets[:0], boolean(False)), swarm, CENTRAL)
     has_view = math.isfinite(reweigh(swarm.cloud, last[-2], swarm.increments, np.float64(1))[0])
     chances, squares = swarm.cloud[-1], 0.0
     for p in range(len(chances)):
@@ -268,7 +269,7 @@ def replay(
     """Move each of the `particles` with the swarm's noise."""
     scratch, state = _lay_out(within(buffer), numbers), random.new_state()
     random.start(state, named(ParticleSizes, numbers).key, 2 * t)
-    parents = Parents(particles, scratch.offsets[:0], np.bool_(False))
+    parents = Parents(particles, scratch.offsets[:0], boolean(False))
     propagate(_mover(functions, numbers, theta, t, row, scratch), state, parents, swarm, GIVEN)
 
 

@@ -46,9 +46,9 @@ _STEPS, _ACCEPTED = 2, 0.35
 
 
 class _Team(NamedTuple):
-    """A swarm of `count` particles, and room to renew it. `trial.ancestors` hold the picks."""
+    """A swarm of `size` particles, and room to renew it. `trial.ancestors` hold the picks."""
 
-    count: int
+    size: int
     swarm: Swarm
     trial: Swarm
     cumulative: Floats
@@ -86,8 +86,8 @@ def _raise(swarm: Swarm, count: int, rise: float) -> tuple[float, float]:
 @inline
 def _largest_rise(pilot: _Team, rise: float) -> float:
     """It leaves the pilot with the weights of that rise."""
-    wanted = _KEPT_SHARE * _raise(pilot.swarm, pilot.count, np.float64(0))[1]
-    while _raise(pilot.swarm, pilot.count, rise)[1] < wanted:
+    wanted = _KEPT_SHARE * _raise(pilot.swarm, pilot.size, np.float64(0))[1]
+    while _raise(pilot.swarm, pilot.size, rise)[1] < wanted:
         rise *= 0.7
     return rise
 
@@ -103,7 +103,7 @@ def _gather(row: Floats, picks: Integers, spare: Floats) -> None:
 @routine
 def _resample_team(state: random.State, team: _Team) -> None:
     swarm, picks, spare = team.swarm, team.trial.ancestors, team.trial.increments
-    resample(state, swarm.cloud[-1], team.count, team.cumulative, picks)
+    resample(state, swarm.cloud[-1], team.size, team.cumulative, picks)
     for i in range(len(swarm.cloud) - 2):
         _gather(swarm.cloud[i], picks, spare)
     for i in range(len(swarm.noise)):
@@ -177,14 +177,14 @@ def _mutate(
         log_ratio = _propose(proposal, scale, normals, swarm.noise, trial.noise, p)
         hurdles[p] = math.log(hurdles[p]) - log_ratio
     propagate(mover, state, parents, trial, GIVEN)
-    for p in range(team.count):
+    for p in range(team.size):
         if hurdles[p] < power * (trial.increments[p] - swarm.increments[p]):
             accepted, swarm.increments[p] = accepted + 1, trial.increments[p]
             for i in range(len(swarm.cloud) - 2):
                 swarm.cloud[i, p] = trial.cloud[i, p]
             for i in range(len(trial.noise)):
                 swarm.noise[i, p] = trial.noise[i, p]
-    return accepted / team.count
+    return accepted / team.size
 
 
 @inline
@@ -199,7 +199,7 @@ def _run_stages(
     term, power, least, scale = 0.0, 0.0, math.inf, 1.0
     for stage in range(1, _MOST_STAGES + 1):
         rise = _largest_rise(pilot, 1 - power) if stage < _MOST_STAGES else 1 - power
-        log_mass, ess = _raise(team.swarm, team.count, rise)
+        log_mass, ess = _raise(team.swarm, team.size, rise)
         term, least = term + log_mass, min(least, ess)
         if rise == 1 - power or not math.isfinite(term):
             break
