@@ -9,7 +9,7 @@ lower orders and K is the response of today's variables to the expected forward-
 """
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -61,6 +61,7 @@ class Policy:
     risk: Any = None
     third: Any = None
     risk_slope: Any = None
+    _: KW_ONLY
     # If states are tied, the same policy in a basis where they are not. Its own states are further
     # rows, and are `coordinates` times these states.
     untied: "Policy | None" = None
