@@ -130,7 +130,7 @@ def prior_posterior(
     priors = priors_of(model, space, var_names)
     for prior, own in zip(priors.values(), draws[list(priors)]):
         interval = np.quantile(own, [(1 - probability) / 2, (1 + probability) / 2])
-        posterior = own.mean(), own.std(ddof=1), *interval, effective_size(own), r_hat(own)
+        posterior = own.mean(), own.std(ddof=1), *interval, round(effective_size(own)), r_hat(own)
         rows.append([prior.family, *prior.moments, *posterior])
     columns = ["prior", "prior_mean", "prior_sd", "mean", "sd", "lower", "upper", "ess", "r_hat"]
     return pd.DataFrame(rows, pd.Index([space.labels[i] for i in priors]), columns)

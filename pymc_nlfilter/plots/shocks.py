@@ -38,11 +38,13 @@ def impulse_responses(
 
     Args:
         responses: The result of `nlf.impulse_responses`, whose draws give a median and bands. Or
-        the table of a DSGE solution's `impulse_responses`, or a list of such tables as draws. A
-        dict of any of these overlays them, named by its keys. variables: The names of the variables
-        to show. By default all, but not a DSGE model's shocks. shocks: The names of the shocks to
-        show. By default all. probabilities: What each band covers, 0.9 by default. axes: Matplotlib
-        axes to draw on, (variables, shocks). By default a new figure.
+            the table of a DSGE solution's `impulse_responses`, or a list of such tables as draws. A
+            dict of any of these overlays them, named by its keys.
+        variables: The names of the variables to show. By default all, but not a DSGE model's
+            shocks.
+        shocks: The names of the shocks to show. By default all.
+        probabilities: What each band covers, 0.9 by default.
+        axes: Matplotlib axes to draw on, (variables, shocks). By default a new figure.
 
     Examples:
         >>> model = nlf.dsge.parse_mod("var x; varexo e; model; x = 0.5*x(-1) + e; end;")
@@ -117,7 +119,8 @@ def variance_decomposition(shares: xr.DataArray, *, variables: Any = None, axes:
     Args:
         shares: The result of `nlf.variance_decomposition`. Its draws are averaged.
         variables: The names of the variables to show. By default all, but not a DSGE model's
-        shocks. axes: Matplotlib axes to draw on, one for each variable. By default a new figure.
+            shocks.
+        axes: Matplotlib axes to draw on, one for each variable. By default a new figure.
 
     Examples:
         >>> ssm = nlf.LinearQuadratic([[0.5, 0.3], [0, 0.8]], [1, 1], [1, 0], 1)
@@ -151,7 +154,8 @@ def shock_decomposition(parts: xr.DataArray, *, variables: Any = None, axes: Any
     Args:
         parts: The result of `nlf.shock_decomposition`.
         variables: The names of the variables to show. By default all, but not a DSGE model's
-        shocks. axes: Matplotlib axes to draw on, one for each variable. By default a new figure.
+            shocks.
+        axes: Matplotlib axes to draw on, one for each variable. By default a new figure.
 
     Examples:
         >>> ssm = nlf.LinearQuadratic(0.5, 1, 1, 1)
