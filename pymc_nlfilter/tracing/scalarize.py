@@ -75,19 +75,28 @@ def _inferred_shape(variable: Variable) -> Variable:
     return rewrite_graph(graph, include=("ShapeOpt", "canonicalize")).outputs[0]
 
 
+def _shapes_behind(variable: Variable) -> list[Variable] | None:
+    """The shapes that it is computed from; None if it depends on any variable's value too."""
+    shapes = [v for v in ancestors([variable]) if v.owner and type(v.owner.op) in (Shape, Shape_i)]
+    reached = list(ancestors([variable], blockers=shapes))
+    if all(is_computed(v) or isinstance(v, Constant) for v in reached):
+        return [v for v in reached if v in shapes]
+    return None
+
+
+def _is_size(variable: Variable) -> bool:
+    return "int" in getattr(variable.type, "dtype", "") and bool(_shapes_behind(variable))
+
+
 def _has_fixed_shape(variable: Variable) -> bool:
     """Whether its shape follows from those of the model's variables, whatever their values."""
     if not is_computed(variable) or None not in getattr(variable.type, "shape", ()):
         return True
     draws = {v: v.type() for v in ancestors([variable]) if is_random(v) and _is_real(v)}
-    shape = _inferred_shape(clone_replace(variable, draws))
-    measured = [
-        v for v in ancestors([shape]) if v.owner and isinstance(v.owner.op, Shape | Shape_i)
-    ]
-    reached = list(ancestors([shape], blockers=measured))
-    computed = [v for v in ancestors(measured) if v.owner and v not in measured]
-    return all(v.owner or isinstance(v, Constant) for v in reached) and all(
-        isinstance(v.owner.op, TypeCastingOp) for v in computed
+    shapes = _shapes_behind(_inferred_shape(clone_replace(variable, draws)))
+    measured = ancestors([shape.owner.inputs[0] for shape in shapes or ()])
+    return shapes is not None and all(
+        isinstance(v.owner.op, TypeCastingOp) for v in measured if v.owner
     )
 
 
@@ -192,6 +201,8 @@ class Scalarizer:
         varies = not self._varying.isdisjoint(node.inputs)
         if varies:
             self._varying.update(node.outputs)
+            for given in node.inputs:
+                self._fix_size(given)
         if not varies and not self._is_worth_unrolling(node):
             self._leave_to_pytensor(node)
             return
@@ -212,6 +223,19 @@ class Scalarizer:
                 self._leave_to_pytensor(node)
                 return
         self._values.update(zip(node.outputs, outputs))
+
+    def _fix_size(self, variable: Variable) -> None:
+        """A size that meets the state must be a number, so the shapes behind it are fixed now."""
+        if self._values[variable] is not _IN_PYTENSOR or not _is_size(variable):
+            return
+        shapes = _shapes_behind(variable) or []
+        for between in ancestors([variable], blockers=shapes):
+            if self._values.get(between) is _IN_PYTENSOR:
+                del self._values[between]
+        for shape in shapes:
+            measured = self._read(shape.owner.inputs[0])
+            (self._values[shape],) = operations.compute(shape.owner, [measured])
+        self._evaluate(variable)
 
     def _inline(self, node: Any) -> None:
         replacements = dict(zip(node.op.inner_inputs, node.inputs))
@@ -237,7 +261,7 @@ class Scalarizer:
         """Whether to unroll an operation on parameters alone."""
         op = getattr(node.op, "core_op", node.op)
         unread = [v for v in node.inputs if self._values[v] is _IN_PYTENSOR]
-        if not all(map(_is_real, [*unread, *node.outputs])):
+        if not all(map(_is_real, [*unread, *node.outputs])) or any(map(_is_size, unread)):
             return False
         if isinstance(op, OpFromGraph):
             return type(op).__name__ in _THIN_WRAPPERS and op is node.op

@@ -132,6 +132,18 @@ def observed_through(mean, a=0.8):
     )
 
 
+def test_a_size_that_follows_the_data_s_values_is_fixed_where_it_meets_the_state():
+    def build(ones):
+        return nlf.StateSpace(
+            lambda x, w: 0.8 * x + w,
+            lambda x: pm.MvNormal.dist(pt.alloc(x[0], ones.shape[0]), pt.diag(0.5 * ones)),
+            pm.Normal.dist(0, 1),
+        )
+
+    models = map(build, (pt.ones(pytensor.shared(2)), pt.ones(2)))
+    np.testing.assert_allclose(*(terms(nlf.Kalman(), ssm, np.c_[Y, U]) for ssm in models))
+
+
 def test_a_stopped_gradient_stays_stopped():
     def build(p):
         return observed_through(lambda x, u: x + zero_grad(p[0]) * p[1])
