@@ -7,9 +7,10 @@ import numpy as np
 
 import pymc_nlfilter as nlf
 from pymc_nlfilter.filters.nais import rules
-from pymc_nlfilter.filters.nais.kernels import importance
 from pymc_nlfilter.filters.nais.kernels.contract import BATCH, NaisSizes
-from pymc_nlfilter.native.workspace import named, within
+from pymc_nlfilter.filters.nais.kernels.density import fitted_density
+from pymc_nlfilter.filters.nais.kernels.draws import draw_paths, lay_out_batch
+from pymc_nlfilter.native.workspace import measuring, named, used, within
 from pymc_nlfilter.statespace.model import bind
 from tests.benchmarks.harness import Result, compiled, difference, jax_value_and_grad, race
 from tests.filters.nais.support import inflation
@@ -27,10 +28,14 @@ def our_noise(y):
     """(periods, 2, draws)."""
     model, data = bind(ucsv(POINT), y, None)
     likelihood = nlf.NAIS()._engine(model).likelihood
-    room, sizes = within(likelihood.value([], data.rows)[1]), named(NaisSizes, likelihood.sizes)
-    records = importance.lay_out.py_func(room, sizes, len(y), likelihood.program.n_theta)
-    noise = records.noise.reshape(-1, len(y) + 1, 2, BATCH)
-    return noise[:, :-1].transpose(1, 2, 0, 3).reshape(len(y), 2, DRAWS)
+    problem, sizes = likelihood.problem(np.empty(0), data.rows), named(NaisSizes, likelihood.sizes)
+    lay_out_batch.py_func(room := measuring(), sizes, len(y), 0)
+    buffer, density, noise = np.empty(used(room)), fitted_density(*problem), []
+    for index in range(DRAWS // BATCH):
+        draw_paths(*problem, density, index, buffer)
+        batch = lay_out_batch.py_func(within(buffer), sizes, len(y), 0)
+        noise.append(batch.noise.reshape(-1, 2, BATCH)[:-1].copy())
+    return np.concatenate(noise, axis=-1)
 
 
 def jax_nais(y, noise):
