@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_nlfilter.array_types import Floats
-from pymc_nlfilter.errors import require_count, warn
+from pymc_nlfilter.errors import ModelError, require_count, warn
 from pymc_nlfilter.inference.checking.checker import SECONDS, check_fit
 from pymc_nlfilter.inference.checking.verdict import NOT_RUN, warn_of_approximation
 from pymc_nlfilter.inference.fit import Fit
@@ -131,10 +131,21 @@ def check_options(
     return Options(cov, lags, read_starts(start, space), restarts, max_iterations, check)
 
 
+def _refuse_sampled_paths(model: pm.Model) -> None:
+    """The joint density of a path from `driver_paths` has no top: it grows as a sigma vanishes."""
+    transforms = model.rvs_to_transforms
+    if paths := [v.name for v in model.free_RVs if getattr(transforms[v], "name", "") == "waves"]:
+        raise ModelError(
+            f"{', '.join(paths)} is a sampled path, whose joint mode with its sigmas estimates "
+            "neither. Use nlf.sample, or fit the model itself with NAIS."
+        )
+
+
 class Estimator:
     """A model prepared for point estimates. It can fit again when its shared data have changed."""
 
     def __init__(self, model: pm.Model, method: str, **options: Any) -> None:
+        _refuse_sampled_paths(model)
         self.objective, self._method = Objective(model, uses_priors=method == "map"), method
         self._options = check_options(self.objective.space, method, **options)
         self._cov = covariance.choose(self._options.cov, self.objective)

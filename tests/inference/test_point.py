@@ -268,3 +268,11 @@ def test_a_fit_that_cannot_start_gives_the_solvers_reason():
         ssm = dsge.state_space(params={"a": pm.Uniform("a", 1.5, 3)})
         pm.Potential("y", KALMAN.loglik(ssm, noisy_ar_data(20)))
         nlf.fit_map()
+
+
+def test_a_sampled_path_has_no_point_estimate():
+    y = noisy_ar_data(20)
+    with pm.Model(), pytest.raises(nlf.ModelError, match="is a sampled path"):
+        ssm = nlf.models.ucsv(pm.HalfNormal("sigma"), 0.2)
+        pm.Potential("y", KALMAN.loglik(ssm.given(ssm.driver_paths("h", y)), y))
+        nlf.fit_map()
