@@ -36,7 +36,7 @@ def locate(place: Place) -> tuple[str, int, int]:
 
 
 @dataclass(frozen=True)
-class Block:
+class FrozenStage:
     """A stage as plain data. A store has a place, the instruction to put there, and whether to
     add it. The places in `resets` are then set to zero."""
 
@@ -51,7 +51,7 @@ class Block:
 class RoutineListing:
     """For `codegen.address_of`. A sweep is whether it runs backwards, and its blocks."""
 
-    sweeps: tuple[tuple[bool, tuple[Block, ...]], ...]
+    sweeps: tuple[tuple[bool, tuple[FrozenStage, ...]], ...]
     strides: tuple[tuple[str, int], ...]
     row_marks: int | None = None
 
@@ -83,7 +83,7 @@ class RoutineListing:
         builder.ret_void()
 
 
-def _lines(blocks: tuple[Block, ...], array: str) -> list[int]:
+def _lines(blocks: tuple[FrozenStage, ...], array: str) -> list[int]:
     """The cache lines of a row that some blocks use."""
     lines: set[int] = set()
     for block in blocks:
@@ -115,7 +115,12 @@ class _BlockWriter:
     """One stage in period `t`: its scalars, and then a loop over its lanes if it has any."""
 
     def __init__(
-        self, builder: Any, block: Block, arrays: dict[str, Any], routine: RoutineListing, t: Any
+        self,
+        builder: Any,
+        block: FrozenStage,
+        arrays: dict[str, Any],
+        routine: RoutineListing,
+        t: Any,
     ) -> None:
         self.builder, self.block, self.t = builder, block, t
         self.arrays, self.strides, self.row_marks = arrays, dict(routine.strides), routine.row_marks

@@ -20,7 +20,7 @@ import numpy as np
 from pymc_nlfilter.array_types import Integers
 from pymc_nlfilter.compiler import codegen
 from pymc_nlfilter.compiler.program import STRUCTURAL, Function, Kernels, Program
-from pymc_nlfilter.compiler.sweep_codegen import DIFFERENTIABLE, Block, RoutineListing, locate
+from pymc_nlfilter.compiler.sweep_codegen import DIFFERENTIABLE, FrozenStage, RoutineListing, locate
 from pymc_nlfilter.native import cache
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.tracing.calculus import always_used, lean_pullback
@@ -167,7 +167,7 @@ class _Prepared:
     def _is_timeless(self, symbol: Expr) -> bool:
         return locate(symbol.value)[0] not in self._routine.tapes
 
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[FrozenStage]:
         """Each exponential with lanes has a loop of its own. The processor overlaps the iterations
         of a short loop, but waits out those of a long one."""
         blocks, ready, pairs = [], dict(self._earlier), self._pairs | self._kept
@@ -177,7 +177,7 @@ class _Prepared:
                 ready[node] = place
         return [*blocks, self._block(pairs, ready)]
 
-    def adjoint_block(self, varies: Callable[[Expr], bool]) -> Block:
+    def adjoint_block(self, varies: Callable[[Expr], bool]) -> FrozenStage:
         """It adds to the cotangent of each input that `varies`. It resets those that it has used,
         which leaves their tape ready for another run."""
         values, cotangents = list(self._pairs.values()), [*map(_cotangent, self._pairs)]
@@ -193,7 +193,7 @@ class _Prepared:
 
     def _block(
         self, pairs: dict[Expr, Expr], stored: dict[Expr, Expr], resets: list[Expr] | None = None
-    ) -> Block:
+    ) -> FrozenStage:
         """With `resets` it is an adjoint's. What is `stored` is read instead of computed; to
         substitute it would simplify away the guards on it."""
         nodes = ancestry(list(pairs.values()), stored.__contains__)
@@ -205,16 +205,16 @@ class _Prepared:
             for target, value in pairs.items()
         )
         cleared = tuple(symbol.value for symbol in resets or ())
-        return Block(instructions, stores, cleared, self._stage.lanes, self._stage.periods)
+        return FrozenStage(instructions, stores, cleared, self._stage.lanes, self._stage.periods)
 
 
-def _forward(backwards: bool, stages: list[_Prepared]) -> tuple[bool, tuple[Block, ...]]:
+def _forward(backwards: bool, stages: list[_Prepared]) -> tuple[bool, tuple[FrozenStage, ...]]:
     return backwards, tuple(block for stage in stages for block in stage.blocks())
 
 
 def _reverse(
     backwards: bool, stages: list[_Prepared], varies: Callable[[Expr], bool]
-) -> tuple[bool, tuple[Block, ...]]:
+) -> tuple[bool, tuple[FrozenStage, ...]]:
     return not backwards, tuple(stage.adjoint_block(varies) for stage in reversed(stages))
 
 

@@ -8,7 +8,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_nlfilter.errors import require_count
 from pymc_nlfilter.filters.diagnosis import check_start
-from pymc_nlfilter.filters.method import Method, able_filters
+from pymc_nlfilter.filters.method import Method
 from pymc_nlfilter.filters.op import terms_of
 from pymc_nlfilter.filters.results import estimates, forecasts, resuming, risk, scenarios
 from pymc_nlfilter.filters.results.cases import Case, joined
@@ -17,8 +17,6 @@ from pymc_nlfilter.statespace.data.changing import rows_tensor
 from pymc_nlfilter.statespace.data.requirements import Requirements
 from pymc_nlfilter.statespace.model import Model
 from pymc_nlfilter.statespace.parameters import parameter_values, parameter_vector, posterior_limit
-
-__all__ = ["Filter", "able_filters"]
 
 
 class Filter(Method):
@@ -239,7 +237,7 @@ class Filter(Method):
             array([3, 4])
         """
         require_count("draws", draws)
-        request = forecasts.Request(risk.read_levels(levels), moments, cumulative)
+        request = forecasts.ForecastExtras(risk.read_levels(levels), moments, cumulative)
         sample, rng = (
             Sample.read(ssm, y, inputs, resume, periods),
             np.random.default_rng(random_seed),

@@ -86,19 +86,19 @@ class Engine(abc.ABC):
     model: TracedModel
     likelihood: CompiledFunction
 
+    @abc.abstractmethod
     def bytes_for(self, periods: int, for_results: bool = False) -> int:
         """The most memory that the likelihood and its gradient hold, or else `filter` or `smooth`.
 
         The arrays that those return are not counted.
         """
-        return 0
 
+    @abc.abstractmethod
     def cost(self, periods: int) -> float:
         """Seconds for one value of the likelihood on a usual core, to a factor of about three.
 
         It is counted from sizes and never timed, so that what it budgets repeats on any machine.
         """
-        return 1e-6 * periods
 
     def of_one_unit(self) -> "Engine":
         """Itself, unless it is a panel's."""

@@ -149,7 +149,9 @@ def compare_filters(
         options = {"chains": 4, "progressbar": False, "quiet": True} | options
         options |= {} if executor is None else {"cores": 1}
     seed = int(np.random.default_rng(random_seed).integers(2**31))
-    job = _Refit(found.model, found.variable.name, method, options, exact, posterior_draws, seed)
+    job = _Contender(
+        found.model, found.variable.name, method, options, exact, posterior_draws, seed
+    )
     results = dict(zip(named, workers.run(job, list(named.values()), executor, "Comparing")))
     done = {name: result for name, result in results.items() if isinstance(result, _Outcome)}
     lines = [done[name].row if name in done else results[name] for name in named]
@@ -180,7 +182,7 @@ class _Outcome:
 
 
 @dataclass(frozen=True)
-class _Refit:
+class _Contender:
     """Fits the model under the filter that it is called with."""
 
     model: pm.Model

@@ -10,7 +10,7 @@ from pymc_nlfilter.array_types import Floats
 
 def product_rule(axis: Floats, weights: Floats, dimension: int) -> tuple[Floats, Floats]:
     """The same rule along every axis."""
-    picks = np.indices([len(axis)] * dimension).reshape(dimension, -1)
+    picks = np.indices([len(axis)] * dimension).reshape(dimension, len(axis) ** dimension)
     return axis[picks], weights[picks].prod(axis=0)
 
 

@@ -14,7 +14,7 @@ from pymc_nlfilter.dsge import parameters
 from pymc_nlfilter.dsge.conventions import Conventions
 from pymc_nlfilter.dsge.estimation import datafiles, priors
 from pymc_nlfilter.dsge.estimation.mode_file import stored_mode
-from pymc_nlfilter.dsge.estimation.options import Options, settle
+from pymc_nlfilter.dsge.estimation.options import CommandOptions, settle
 from pymc_nlfilter.dsge.estimation.sample import prepared
 from pymc_nlfilter.dsge.solver import Solver
 from pymc_nlfilter.dsge.specification import Specification
@@ -55,7 +55,7 @@ def estimation(
     return ssm, y
 
 
-def _check_call(model: Specification, filter: Any, options: Options) -> None:
+def _check_call(model: Specification, filter: Any, options: CommandOptions) -> None:
     if isinstance(filter, type) or not hasattr(filter, "_is_joint"):
         raise TypeError(
             f"The first argument must be a filter such as nlf.Kalman(), not {filter!r}."
@@ -71,7 +71,7 @@ def _check_call(model: Specification, filter: Any, options: Options) -> None:
         )
 
 
-def _table(model: Specification, data: Any, options: Options) -> Table:
+def _table(model: Specification, data: Any, options: CommandOptions) -> Table:
     if isinstance(data, Variable):
         raise DataError(
             "estimation selects and transforms the data once, so it cannot follow pm.Data. Pass a "
@@ -87,7 +87,7 @@ def _table(model: Specification, data: Any, options: Options) -> Table:
 
 
 def _at_start(
-    model: Specification, options: Options, given: Mapping[str, Any]
+    model: Specification, options: CommandOptions, given: Mapping[str, Any]
 ) -> tuple[Specification, dict[str, priors.Law]]:
     """The model with the values at which the estimation starts, and the priors that it needs."""
     values = dict(zip(model.parameters, model.values.tolist())) | dict(model.estimation.values)
@@ -102,7 +102,7 @@ def _at_start(
     return replace(model, values=np.array([*values.values()]), checks_steady_state=checks), laws
 
 
-def _conventions(model: Specification, options: Options, first_time: float) -> Conventions:
+def _conventions(model: Specification, options: CommandOptions, first_time: float) -> Conventions:
     border = options.qz_criterium
     if options.lik_init != 1 or options.is_diffuse:
         # Dynare then lets no border count a unit root as explosive.
@@ -118,7 +118,7 @@ def _conventions(model: Specification, options: Options, first_time: float) -> C
     )
 
 
-def _start(solver: Solver, options: Options) -> Start:
+def _start(solver: Solver, options: CommandOptions) -> Start:
     model, levels = solver.specification, solver.conventions.levels
     states = [model.variables[i] for i in solver.structure.states]
     if others := [name for name in levels if name not in states]:

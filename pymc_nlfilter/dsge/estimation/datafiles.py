@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_nlfilter.dsge.estimation import sheets
-from pymc_nlfilter.dsge.estimation.options import Options
+from pymc_nlfilter.dsge.estimation.options import CommandOptions
 from pymc_nlfilter.dsge.reader.matlab.data import read_mat, read_vectors
 from pymc_nlfilter.dsge.specification import Specification
 from pymc_nlfilter.errors import DataError
@@ -106,7 +106,7 @@ def _from_sheet(sheet: sheets.Sheet, names: Sequence[str], what: str, first: Any
     return replace(table, index=table.times.rename(None))
 
 
-def load(model: Specification, options: Options) -> Table:
+def load(model: Specification, options: CommandOptions) -> Table:
     """All rows of the series in `varobs`."""
     path, names, first = _find(model, options.datafile), model.observed, options.initial_period
     suffix = path.suffix.lower()

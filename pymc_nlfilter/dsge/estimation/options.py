@@ -18,7 +18,7 @@ from pymc_nlfilter.errors import ModelError, warn
 
 
 @dataclass(frozen=True)
-class Options:
+class CommandOptions:
     """Those that are applied, under Dynare's names and with its defaults."""
 
     order: int = 1
@@ -87,7 +87,7 @@ _VALID: dict[str, tuple[Callable[[Any], bool], str]] = {
     "mode_file": _FILE,
     **dict.fromkeys(("prefilter", "loglinear", "logdata", "diffuse_filter", "nocheck"), _FLAG),
 }
-_DEFAULTS = {field.name: field.default for field in fields(Options)}
+_DEFAULTS = {field.name: field.default for field in fields(CommandOptions)}
 # The fields of `options_` that have other names than the options that set them.
 _ALIASES = {
     "steadystate.nocheck": "nocheck",
@@ -190,7 +190,7 @@ def _merged(setup: EstimationSetup, given: dict[str, _Request]) -> dict[str, _Re
     return kept | given
 
 
-def settle(model: Specification, overrides: Mapping[str, Any]) -> Options:
+def settle(model: Specification, overrides: Mapping[str, Any]) -> CommandOptions:
     """The options in force. Each of the others is harmless, refused, or warned of as unknown."""
     given = {name.lower(): _Request(_plain(value)) for name, value in overrides.items()}
     _refuse_features(model.estimation, given)
@@ -207,7 +207,7 @@ def settle(model: Specification, overrides: Mapping[str, Any]) -> Options:
             place = f"{request.location}: " if request.location else ""
             hint = suggestion(name, [*_VALID, *_REFUSED, *sorted(HARMLESS)])
             warn(f"{place}`{name}` is not a known option of estimation, and is ignored.{hint}")
-    options = Options(**values)
+    options = CommandOptions(**values)
     if options.lik_init == 2 and options.is_diffuse:
         raise requests["lik_init"].error("lik_init=2 contradicts the diffuse filter. Drop one.")
     return options

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_nlfilter.dsge.estimation.datafiles import period_of
-from pymc_nlfilter.dsge.estimation.options import Options
+from pymc_nlfilter.dsge.estimation.options import CommandOptions
 from pymc_nlfilter.errors import DataError, warn
 from pymc_nlfilter.statespace.data.tables import Table
 from pymc_nlfilter.statespace.data.times import is_dated, label
 
 
-class Sample(NamedTuple):
+class SelectedSample(NamedTuple):
     """The data, and what the slopes of trends are multiplied by in their first period."""
 
     y: pd.DataFrame
@@ -44,7 +44,7 @@ def _number(table: Table, name: str, place: Any) -> int:
     )
 
 
-def _rows(table: Table, options: Options) -> slice:
+def _rows(table: Table, options: CommandOptions) -> slice:
     first, count = _number(table, "first_obs", options.first_obs), len(table.values)
     ends = {first + options.nobs - 1} if options.nobs else set()
     if options.last_obs is not None:
@@ -65,7 +65,7 @@ def _rows(table: Table, options: Options) -> slice:
     return slice(first - 1, last)
 
 
-def prepared(table: Table, names: tuple[str, ...], options: Options) -> Sample:
+def prepared(table: Table, names: tuple[str, ...], options: CommandOptions) -> SelectedSample:
     if table.values.shape[1] != len(names):
         raise DataError(
             f"The data have {table.values.shape[1]} columns, but varobs has {len(names)}: "
@@ -89,4 +89,4 @@ def prepared(table: Table, names: tuple[str, ...], options: Options) -> Sample:
     if options.prefilter:
         # Trends are centred too.
         y, first_time = y - y.mean(), (1 - len(y)) / 2
-    return Sample(y, first_time)
+    return SelectedSample(y, first_time)

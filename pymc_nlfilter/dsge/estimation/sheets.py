@@ -22,7 +22,7 @@ _RANGE = re.compile(r"\$?([A-Z]{1,3})\$?(\d*):\$?([A-Z]{1,3})\$?(\d*)")
 _SHOWN = 12
 
 
-class Line(NamedTuple):
+class SheetLine(NamedTuple):
     """A row of cells, and its number in the file. Text is stripped, and an empty cell is ""."""
 
     number: int
@@ -48,13 +48,13 @@ def _clean(cell: Any) -> Any:
     return cell.strip(" \t\xa0\u200b\ufeff") if isinstance(cell, str) else cell
 
 
-def _header(lines: list[Line], names: Sequence[str]) -> tuple[int, int]:
+def _header(lines: list[SheetLine], names: Sequence[str]) -> tuple[int, int]:
     """How many of the names the best line holds, and its position."""
     counts = [sum(name in line.cells for name in names) for line in lines]
     return (max(counts), int(np.argmax(counts))) if counts else (0, 0)
 
 
-def _misfits(lines: list[Line], top: int) -> list[Line]:
+def _misfits(lines: list[SheetLine], top: int) -> list[SheetLine]:
     """The lines with cells beyond the header's."""
     width = len(lines[top].cells) if lines else 0
     return [line for line in lines[top:] if any(cell != "" for cell in line.cells[width:])]
@@ -69,7 +69,7 @@ def _text(path: Path) -> str:
         return content.decode("cp1252", errors="replace")
 
 
-def csv_lines(path: Path, names: Sequence[str]) -> list[Line]:
+def csv_lines(path: Path, names: Sequence[str]) -> list[SheetLine]:
     """The lines, split at the delimiter under which the names stand in a header that fits."""
     text, readings = _text(path), []
     for delimiter in ",;\t|":
@@ -77,7 +77,7 @@ def csv_lines(path: Path, names: Sequence[str]) -> list[Line]:
             io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
         )
         try:
-            lines = [Line(reader.line_num, list(map(_clean, cells))) for cells in reader]
+            lines = [SheetLine(reader.line_num, list(map(_clean, cells))) for cells in reader]
         except csv.Error as error:
             raise DataError(f"{path.name}, line {reader.line_num}, is not CSV: {error}.") from None
         found, top = _header(lines, names)
@@ -97,7 +97,7 @@ def _slices(cells: str) -> tuple[slice, slice]:
     return rows, slice(left - 1, right)
 
 
-def excel_lines(path: Path, sheet: str | int | None, cells: str | None) -> list[Line]:
+def excel_lines(path: Path, sheet: str | int | None, cells: str | None) -> list[SheetLine]:
     """The rows of a sheet, by default the first, within the range `cells`."""
     try:
         book = pd.ExcelFile(path, engine="calamine")
@@ -111,7 +111,7 @@ def excel_lines(path: Path, sheet: str | int | None, cells: str | None) -> list[
         title = book.sheet_names[0] if sheet is None else titles[str(sheet)]
         grid = pd.read_excel(book, title, header=None, dtype=object, na_filter=False)
     grid = grid.iloc[_slices(cells)] if cells else grid
-    return [Line(row + 1, list(map(_clean, cells))) for row, *cells in grid.itertuples()]
+    return [SheetLine(row + 1, list(map(_clean, cells))) for row, *cells in grid.itertuples()]
 
 
 def _has_decimal_commas(cells: Any) -> bool:
@@ -133,7 +133,7 @@ def _value(cell: Any, has_decimal_commas: bool) -> Any:
     return float(text) if _NUMBER.fullmatch(text) else cell
 
 
-def _require_names(lines: list[Line], names: Sequence[str], what: str) -> int:
+def _require_names(lines: list[SheetLine], names: Sequence[str], what: str) -> int:
     """The position of the header."""
     found, top = _header(lines, names)
     if found == len(names):
@@ -148,13 +148,13 @@ def _require_names(lines: list[Line], names: Sequence[str], what: str) -> int:
     )
 
 
-def _is_note(line: Line, columns: list[int]) -> bool:
+def _is_note(line: SheetLine, columns: list[int]) -> bool:
     """Whether a line has nothing in the columns of the series, and nothing like a date."""
     has_data = any(line.cells[i] != "" for i in columns if i < len(line.cells))
     return not has_data and not any(re.match(r"(Q\d\W?|\w+ )?\d", str(c)) for c in line.cells)
 
 
-def table_in(lines: list[Line], names: Sequence[str], what: str) -> Sheet:
+def table_in(lines: list[SheetLine], names: Sequence[str], what: str) -> Sheet:
     """What stands under the names, without titles above, notes below and empty lines."""
     top = _require_names(lines, names, what)
     header, body = lines[top].cells, lines[top + 1 :]

@@ -20,7 +20,7 @@ from pymc_nlfilter.filters.engine import (
     require_success,
 )
 from pymc_nlfilter.filters.gaussian.kernels import stage
-from pymc_nlfilter.filters.gaussian.plan import Plan
+from pymc_nlfilter.filters.gaussian.plan import GaussianPlan
 from pymc_nlfilter.filters.gaussian.rules import Rule, linearization
 from pymc_nlfilter.filters.gaussian.stages import Stage, order_of
 from pymc_nlfilter.filters.resuming import after_a_blank, packed, unpacked
@@ -39,11 +39,11 @@ def _rule_for(transition: Stage) -> Rule:
     return (linearization if transition.is_linear else CDKF()._rule)(transition.transform)
 
 
-class _Recursion:
+class _Passes:
     """The kernels, bound to some of the model's states in some order."""
 
     def __init__(self, model: TracedModel, order: list[int], nodes: int | None) -> None:
-        self.plan = Plan(model, order, [CDKF()._transition(model, order)], _rule_for, False)
+        self.plan = GaussianPlan(model, order, [CDKF()._transition(model, order)], _rule_for, False)
         self.sites = sites = Sites(model, model.x[order], nodes)
         own = sites.functions, sites.numbers, sites.settings
         self.likelihood = self.plan.bind(
@@ -73,13 +73,13 @@ class AssumedDensityEngine(Engine):
         self.model, self._nodes = model, nodes
         moving, seen = CDKF()._transition(model).reads, symbols_in(model.observation.log_densities)
         self._order, n_needed = order_of(model, moving, seen)
-        self._lean = _Recursion(model, self._order[:n_needed], nodes)
+        self._lean = _Passes(model, self._order[:n_needed], nodes)
         self.likelihood = self._lean.likelihood
 
     @functools.cached_property
-    def _whole(self) -> _Recursion:
+    def _whole(self) -> _Passes:
         is_whole = self._lean.plan.sizes.states == len(self._order)
-        return self._lean if is_whole else _Recursion(self.model, self._order, self._nodes)
+        return self._lean if is_whole else _Passes(self.model, self._order, self._nodes)
 
     @functools.cached_property
     def _predictor(self) -> Predictor:

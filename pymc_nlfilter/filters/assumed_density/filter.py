@@ -10,7 +10,7 @@ from pymc_nlfilter.filters.assumed_density.sites import FEWEST_NODES, densities_
 from pymc_nlfilter.filters.base import Filter
 from pymc_nlfilter.filters.densities import density_refusal
 from pymc_nlfilter.filters.engine import Engine
-from pymc_nlfilter.statespace.conditionally_linear import DrivenSystem
+from pymc_nlfilter.statespace.drivers.system import DrivenSystem
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.expression import Exprs, ancestry, constant, depends_on
 

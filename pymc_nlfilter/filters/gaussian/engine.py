@@ -11,7 +11,7 @@ from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.filters.engine import Engine, FilterPass, SmoothPass, require_success
 from pymc_nlfilter.filters.gaussian.kernels import recursion, smoother, stage
 from pymc_nlfilter.filters.gaussian.kernels.recursion import GaussianRecords
-from pymc_nlfilter.filters.gaussian.plan import Plan, Table
+from pymc_nlfilter.filters.gaussian.plan import GaussianPlan, Table
 from pymc_nlfilter.filters.gaussian.rules import Rule, Transform, linearization
 from pymc_nlfilter.filters.gaussian.stages import Stage, order_of
 from pymc_nlfilter.kernels.spectra import root_of
@@ -46,8 +46,10 @@ class GaussianEngine(Engine):
     def _order(self) -> list[int]:
         return self._ordering[0]
 
-    def _plan(self, order: list[int], describes: bool) -> Plan:
-        return Plan(self.model, order, self._stages(self.model, order), self._rule_for, describes)
+    def _plan(self, order: list[int], describes: bool) -> GaussianPlan:
+        return GaussianPlan(
+            self.model, order, self._stages(self.model, order), self._rule_for, describes
+        )
 
     def _rule_for(self, stage: Stage) -> Rule:
         transform = stage.transform
@@ -58,11 +60,11 @@ class GaussianEngine(Engine):
         return self._rules[key]
 
     @functools.cached_property
-    def _lean(self) -> Plan:
+    def _lean(self) -> GaussianPlan:
         return self._plan(self._order[: self._ordering[1]], describes=False)
 
     @functools.cached_property
-    def _describing(self) -> Plan:
+    def _describing(self) -> GaussianPlan:
         return self._plan(self._order, describes=True)
 
     @functools.cached_property

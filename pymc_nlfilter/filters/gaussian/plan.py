@@ -24,7 +24,7 @@ from pymc_nlfilter.tracing.matrices import symmetric
 Table = dict[Any, Any]
 
 
-class Plan:
+class GaussianPlan:
     """The recursion for the states `order`, of which the transition reads the leading ones.
 
     `stages` are the transition of these states and, unless the filter has an update of its own,

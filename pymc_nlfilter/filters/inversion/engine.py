@@ -7,6 +7,7 @@ import numpy as np
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.compiled import CompiledFunction
 from pymc_nlfilter.compiler.program import Function, Program
+from pymc_nlfilter.errors import ApproximationWarning, warn
 from pymc_nlfilter.filters.engine import (
     Engine,
     FilterPass,
@@ -122,6 +123,16 @@ class InversionEngine(Engine):
             "other shocks would have given the same data, and would add about "
             f"{missed:.2g} to the log-likelihood. Add measurement errors, and use Particle"
         )
+
+    def clouds(self, parameters: Floats, rows: Floats, last: Floats | None) -> None:
+        equations = equations_of(self.model)
+        if self.model.shock_dist is not None or degree(equations.observed, equations.shocks) > 1:
+            warn(
+                "Inversion takes its quantiles from a normal distribution with the predicted "
+                "moments, but these series are not linear in normal shocks. For exact ones, use "
+                "the draws of forecast, without levels=.",
+                ApproximationWarning,
+            )
 
     def filter(self, parameters: Floats, rows: Floats) -> FilterPass:
         return self.resume(parameters, rows, None)

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from pymc_nlfilter.array_types import Floats
+from pymc_nlfilter.kernels.hermite import gauss_hermite
 from pymc_nlfilter.native.simd import padded
 
 # The paper's choices: the ratio of neighbouring weights, and the variance of equal components.
@@ -13,9 +14,8 @@ _FINE_NODES = 300
 
 
 def _product(nodes: int, dimensions: int) -> Floats:
-    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
-    picks = np.indices([nodes] * dimensions).reshape(dimensions, nodes**dimensions)
-    return np.vstack([(weights / weights.sum())[picks].prod(axis=0), points[picks]])
+    points, weights = gauss_hermite(nodes, dimensions)
+    return np.vstack([weights, points])
 
 
 def product_rule(nodes: int, dimensions: int) -> Floats:

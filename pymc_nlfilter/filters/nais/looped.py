@@ -9,7 +9,7 @@ from pymc_nlfilter.filters.conditioning import are_covariances
 from pymc_nlfilter.filters.nais.kernels import kalman, tasks
 from pymc_nlfilter.filters.nais.kernels.contract import NaisFunctions
 from pymc_nlfilter.filters.nais.targets import Target
-from pymc_nlfilter.statespace.conditionally_linear import DrivenSystem
+from pymc_nlfilter.statespace.drivers.system import DrivenSystem
 from pymc_nlfilter.tracing.calculus import jacobian
 from pymc_nlfilter.tracing.expression import Exprs, elementwise, select, symbols, total
 from pymc_nlfilter.tracing.matrices import among_seen, zeros

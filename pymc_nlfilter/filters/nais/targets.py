@@ -13,7 +13,7 @@ from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.filters.conditioning import LOG_TWO_PI, are_covariances, joint
 from pymc_nlfilter.filters.densities import density_refusal
 from pymc_nlfilter.kernels.spectra import root_of
-from pymc_nlfilter.statespace.conditionally_linear import DrivenSystem
+from pymc_nlfilter.statespace.drivers.system import DrivenSystem
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.calculus import degree, jacobian
 from pymc_nlfilter.tracing.expression import (

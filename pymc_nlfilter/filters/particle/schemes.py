@@ -11,7 +11,7 @@ from pymc_nlfilter.filters.conditioning import Conditioned, are_covariances, dra
 from pymc_nlfilter.filters.particle.guide import Guide
 from pymc_nlfilter.filters.particle.transition_density import is_singular, transition_log_density
 from pymc_nlfilter.filters.weighted import layout_of
-from pymc_nlfilter.statespace.conditionally_linear import DrivenSystem
+from pymc_nlfilter.statespace.drivers.system import DrivenSystem
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.expression import (
     Expr,

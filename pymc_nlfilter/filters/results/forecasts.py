@@ -107,7 +107,7 @@ def _by_path(case: Case, draws: int, of_draw: Callable[[int], Floats]) -> Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class ForecastExtras:
     """What is asked of a forecast beside its paths."""
 
     levels: Floats
@@ -119,7 +119,7 @@ def result(
     case: Case,
     index: pd.Index,
     paths: tuple[Floats, Floats],
-    request: Request,
+    request: ForecastExtras,
     means: tuple[Floats, Floats] | None = None,
 ) -> xr.Dataset:
     """The filter itself describes as many periods as it can, and the paths describe the others.

@@ -4,8 +4,9 @@ import dataclasses
 from typing import Any
 
 from pymc_nlfilter.array_types import Floats
-from pymc_nlfilter.filters.base import Filter, able_filters
+from pymc_nlfilter.filters.base import Filter
 from pymc_nlfilter.filters.kalman import Kalman
+from pymc_nlfilter.filters.method import able_filters
 from pymc_nlfilter.filters.op import FilterOp
 from pymc_nlfilter.memory import shortage
 

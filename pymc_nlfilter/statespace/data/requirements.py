@@ -11,7 +11,7 @@ from pymc_nlfilter.statespace.traced import TracedModel
 
 
 @dataclass(frozen=True)
-class Series:
+class SeriesGroup:
     """Neighbouring columns of y that have one distribution."""
 
     columns: range
@@ -22,7 +22,7 @@ class Series:
 
 @dataclass(frozen=True)
 class Requirements:
-    groups: tuple[Series, ...]
+    groups: tuple[SeriesGroup, ...]
     needs_complete_data: bool
 
     @classmethod
@@ -30,7 +30,7 @@ class Requirements:
         groups, start = [], 0
         for part in model.observation.independent_parts:
             columns, start = range(start, start + part.size), start + part.size
-            groups.append(Series(columns, part.family, part.support, part.allows_partial_rows))
+            groups.append(SeriesGroup(columns, part.family, part.support, part.allows_partial_rows))
         return cls(tuple(groups), model.needs_complete_data)
 
     @property
@@ -77,7 +77,7 @@ class Requirements:
             )
 
 
-def _check_group(group: Series, y: Table) -> None:
+def _check_group(group: SeriesGroup, y: Table) -> None:
     is_member = np.isin(np.arange(y.values.shape[1]), group.columns)
     outside = group.support.excludes(y.values) & is_member & (not y.varies)
     if outside.any():

@@ -138,3 +138,11 @@ def test_gradient_in_the_data():
 
 def test_resuming_equals_filtering_everything():
     check_resuming(INVERSION, volatile(POINT), Y)
+
+
+def test_quantiles_are_exact_or_warn():
+    with warnings.catch_warnings(action="error", category=nlf.ApproximationWarning):
+        linear = INVERSION.filter(single(lambda w: 2 * w), [0.0, 0.5], levels=[0.05])
+    assert linear["predicted_quantile"][1].item() == pytest.approx(2 * stats.norm.ppf(0.05))
+    with pytest.warns(nlf.ApproximationWarning, match="not linear in normal shocks"):
+        INVERSION.filter(single(lambda w: w + w**3), [0.0, 0.5], levels=[0.05])

@@ -15,7 +15,7 @@ from typing import Any
 
 from pymc_nlfilter.dsge.locations import Location
 from pymc_nlfilter.dsge.reader import limits
-from pymc_nlfilter.dsge.reader.macros.expressions import Evaluator
+from pymc_nlfilter.dsge.reader.macros.expressions import MacroEvaluator
 from pymc_nlfilter.dsge.reader.macros.values import MacroError, as_text, truth
 from pymc_nlfilter.dsge.reader.parsing import parse
 from pymc_nlfilter.dsge.reader.source import Piece, Source, lines_of, read_text
@@ -110,7 +110,7 @@ class _Expander:
     def __init__(self, folder: Path, defines: Mapping[str, Any]) -> None:
         self.pieces: list[Piece] = []
         self.unmentioned = set(defines)
-        self._evaluator = Evaluator(defines)
+        self._evaluator = MacroEvaluator(defines)
         self._folders = {folder: None}
         self._files: dict[str, list[Piece | _Directive]] = {}
         self._written = self._loaded = 0

@@ -14,7 +14,7 @@ from pymc_nlfilter.dsge.reader.macros.values import MacroError, truth
 _CONSTANTS = {"true": True, "false": False, "inf": math.inf}
 
 
-class Evaluator:
+class MacroEvaluator:
     """The macro variables and functions. `defines` win over the file's own definitions."""
 
     def __init__(self, defines: Mapping[str, Any]) -> None:

@@ -15,9 +15,9 @@ from pymc_nlfilter.dsge.locations import Location, ModFileError
 from pymc_nlfilter.dsge.reader import limits
 from pymc_nlfilter.dsge.reader.matlab import library, values
 from pymc_nlfilter.dsge.reader.matlab.formulas import Evaluator
-from pymc_nlfilter.dsge.reader.matlab.interpreter import Failure, Frame
+from pymc_nlfilter.dsge.reader.matlab.interpreter import CallFrame, MatlabFailure
 from pymc_nlfilter.dsge.reader.matlab.mat_files import read_mat
-from pymc_nlfilter.dsge.reader.matlab.syntax import Code, Function, parse_code
+from pymc_nlfilter.dsge.reader.matlab.syntax import Code, Definition, parse_code
 from pymc_nlfilter.dsge.reader.matlab.values import Handle, MatlabError, Opaque, scalar, text_of
 from pymc_nlfilter.dsge.reader.source import lines_of, read_text
 from pymc_nlfilter.dsge.specification import Root
@@ -98,10 +98,10 @@ class Matlab(Evaluator):
         if not isinstance(name, str):
             inputs, formula = name
             self.algebra.spend(len(function.variables) // 64)
-            with self.inside(Frame(function.variables | _bound(inputs, arguments), functions)):
+            with self.inside(CallFrame(function.variables | _bound(inputs, arguments), functions)):
                 return self.results(formula, count)
         if name in functions:
-            return self.call_defined(functions[name], Frame({}, functions), arguments, count)
+            return self.call_defined(functions[name], CallFrame({}, functions), arguments, count)
         # Folders often hold a copy of csolve.m. Any other file hides the function of its name.
         if name in _SOLVERS:
             return self._solve(name, arguments)
@@ -128,14 +128,14 @@ class Matlab(Evaluator):
     def _call_file(self, code: Code, arguments: list[Any], count: int) -> list[Any]:
         if not code.script and code.functions:
             main = next(iter(code.functions.values()))
-            return self.call_defined(main, Frame({}, code.functions), arguments, count)
-        frame = Frame(self.frame.variables, code.functions, self.frame.shared)
+            return self.call_defined(main, CallFrame({}, code.functions), arguments, count)
+        frame = CallFrame(self.frame.variables, code.functions, self.frame.shared)
         self.follow(frame, code.script)
         self.frame.variables.update(frame.variables)
         return []
 
     def call_defined(
-        self, function: Function, frame: Frame, arguments: list[Any], count: int
+        self, function: Definition, frame: CallFrame, arguments: list[Any], count: int
     ) -> list[Any]:
         """The outputs of a function that is defined in a file."""
         frame.variables.update(_bound(function.inputs, arguments))
@@ -191,7 +191,7 @@ class Matlab(Evaluator):
 
     def _error(self, count: int, message: Any = "", *details: Any) -> list[Any]:
         words = message[:200] if isinstance(message, str) else ""
-        raise Failure(f"The file stops with the error {words!r}.")
+        raise MatlabFailure(f"The file stops with the error {words!r}.")
 
     def _eval(self, count: int, code: Any) -> list[Any]:
         """Text that the file has put together is read like the rest."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_nlfilter.dsge.reader.matlab import mat_files
 from pymc_nlfilter.dsge.reader.matlab.calls import Matlab
-from pymc_nlfilter.dsge.reader.matlab.interpreter import Frame
+from pymc_nlfilter.dsge.reader.matlab.interpreter import CallFrame
 from pymc_nlfilter.dsge.reader.matlab.values import Cell, Matrix, known
 
 
@@ -27,7 +27,7 @@ def read_vectors(path: Path) -> dict[str, Matrix]:
     """The matrices, strings and lists of strings that a script leaves, as arrays by name."""
     matlab = Matlab(path.parent)
     code = matlab.code_in(path)
-    frame = Frame({}, code.functions)
+    frame = CallFrame({}, code.functions)
     matlab.start(frame, code.script)
     if matlab.steps:
         raise matlab.steps[0].location.error("A data file cannot call a solver.")

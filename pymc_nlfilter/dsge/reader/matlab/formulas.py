@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_nlfilter.dsge.reader.expressions import PREFIXES
 from pymc_nlfilter.dsge.reader.matlab import values
-from pymc_nlfilter.dsge.reader.matlab.interpreter import Failure, Interpreter
+from pymc_nlfilter.dsge.reader.matlab.interpreter import Interpreter, MatlabFailure
 from pymc_nlfilter.dsge.reader.matlab.values import Cell, Handle, MatlabError, scalar
 from pymc_nlfilter.tracing.expression import ONE, ZERO
 
@@ -130,7 +130,7 @@ class Evaluator(Interpreter):
             if not self.is_function(name):
                 if (accessors and accessors[0][0] == "(") or not count:
                     raise MatlabError(f"`{name}` needs MATLAB, which is not run.")
-                raise Failure(f"`{name}` has no value here.")
+                raise MatlabFailure(f"`{name}` has no value here.")
             if self.ignores_arguments(name):
                 return self.call(name, [], count)
             value = Handle(name, {}, self.frame.functions)

@@ -19,7 +19,7 @@ from pymc_nlfilter.dsge.reader import limits
 from pymc_nlfilter.dsge.reader.expressions import PREFIXES
 from pymc_nlfilter.dsge.reader.matlab import values
 from pymc_nlfilter.dsge.reader.matlab.algebra import Algebra
-from pymc_nlfilter.dsge.reader.matlab.syntax import Function, Line
+from pymc_nlfilter.dsge.reader.matlab.syntax import Definition, Line
 from pymc_nlfilter.dsge.reader.matlab.values import MatlabError
 from pymc_nlfilter.dsge.specification import Rejection, Root
 from pymc_nlfilter.tracing.expression import ONE, ZERO, Expr
@@ -27,7 +27,7 @@ from pymc_nlfilter.tracing.expression import ONE, ZERO, Expr
 _negated = PREFIXES["~"]
 
 
-class Failure(MatlabError):
+class MatlabFailure(MatlabError):
     """MATLAB itself would stop here, or the code gives up."""
 
 
@@ -36,7 +36,7 @@ class _Left(Exception):
 
 
 @dataclass
-class Frame:
+class CallFrame:
     """A call of a function or a script.
 
     Attributes:
@@ -49,7 +49,7 @@ class Frame:
     """
 
     variables: MutableMapping[str, Any]
-    functions: dict[str, Function] = field(default_factory=dict)
+    functions: dict[str, Definition] = field(default_factory=dict)
     shared: set[str] = field(default_factory=set)
     verdict: str | None = None
     exits: list[tuple[Expr, dict[str, Any]]] = field(default_factory=list)
@@ -66,7 +66,7 @@ class Interpreter(abc.ABC):
 
     def __init__(self) -> None:
         self.algebra = Algebra()
-        self.frame = Frame({})
+        self.frame = CallFrame({})
         self.globals: dict[str, Any] = {}
         self.steps: list[Root | Rejection] = []
         self.location = Location("")
@@ -95,7 +95,7 @@ class Interpreter(abc.ABC):
         return self.globals if name in self.frame.shared else self.frame.variables
 
     @contextmanager
-    def inside(self, frame: Frame | None = None) -> Iterator[None]:
+    def inside(self, frame: CallFrame | None = None) -> Iterator[None]:
         """One level down: in another frame, or in this one."""
         if self._depth == limits.MATLAB_DEPTH:
             raise MatlabError(f"MATLAB calls pass the limit of {limits.MATLAB_DEPTH} levels.")
@@ -107,7 +107,7 @@ class Interpreter(abc.ABC):
         finally:
             self.frame, self._path, self._depth, self.location = outer
 
-    def follow(self, frame: Frame, body: list[Line]) -> None:
+    def follow(self, frame: CallFrame, body: list[Line]) -> None:
         """Follow a function or a script, and leave its variables in `frame`."""
         with self.inside(frame):
             state = self._branch(ONE, body)
@@ -117,7 +117,7 @@ class Interpreter(abc.ABC):
                 raise _Left
             self._restore(state)
 
-    def start(self, frame: Frame, body: list[Line]) -> None:
+    def start(self, frame: CallFrame, body: list[Line]) -> None:
         """`follow` from outside any MATLAB."""
         try:
             self.follow(frame, body)
@@ -131,7 +131,7 @@ class Interpreter(abc.ABC):
             try:
                 self.algebra.spend()
                 getattr(self, f"_{line.kind}")(*line.parts)
-            except Failure as failure:
+            except MatlabFailure as failure:
                 if self.reached is ONE:
                     raise line.location.error(str(failure)) from None
                 self.steps.append(Rejection(self.reached, str(failure), line.location))
@@ -180,7 +180,7 @@ class Interpreter(abc.ABC):
             self._path &= condition
             try:
                 return self.algebra.truth(self.evaluate(node))
-            except (Failure, _Left) as error:
+            except (MatlabFailure, _Left) as error:
                 raise MatlabError(str(error) or "A function in this test always fails.") from None
 
     def _if(self, branches: list[tuple[Any, list[Line]]], otherwise: list[Line]) -> None:
@@ -220,7 +220,7 @@ class Interpreter(abc.ABC):
     def _return(self) -> None:
         verdict = self.frame.variables.get(self.frame.verdict or "")
         if isinstance(verdict, np.ndarray) and self.algebra.truth(verdict) is ONE:
-            raise Failure(f"The file sets `{self.frame.verdict}` and returns.")
+            raise MatlabFailure(f"The file sets `{self.frame.verdict}` and returns.")
         self.frame.exits.append((self.reached, self._state()))
         self.frame.goes_on &= _negated(self.reached)
         raise _Left

@@ -14,7 +14,7 @@ import numpy as np
 from pymc_nlfilter.dsge.locations import Location, ModFileError
 from pymc_nlfilter.dsge.reader.matlab import lines, values
 from pymc_nlfilter.dsge.reader.matlab.calls import Matlab
-from pymc_nlfilter.dsge.reader.matlab.interpreter import Frame
+from pymc_nlfilter.dsge.reader.matlab.interpreter import CallFrame
 from pymc_nlfilter.dsge.reader.matlab.steady_state import model_structure
 from pymc_nlfilter.dsge.reader.matlab.syntax import parse_code
 from pymc_nlfilter.dsge.reader.memory import Memory, Value
@@ -119,7 +119,7 @@ class Loaded:
         before = {
             k[1]: _for_matlab(value) for k, value in memory.values.items() if k[0] == "matlab"
         }
-        frame = Frame(dict(before), shared={"M_"})
+        frame = CallFrame(dict(before), shared={"M_"})
         matlab.globals, matlab.steps = {"M_": self._model | {"params": old.reshape(-1, 1)}}, []
         matlab.start(frame, code.script)
         model = matlab.globals["M_"]

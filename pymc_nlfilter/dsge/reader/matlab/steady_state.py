@@ -10,7 +10,7 @@ import numpy as np
 from pymc_nlfilter.dsge.locations import ModFileError
 from pymc_nlfilter.dsge.reader.declarations import Declarations
 from pymc_nlfilter.dsge.reader.matlab.calls import Matlab
-from pymc_nlfilter.dsge.reader.matlab.interpreter import Frame
+from pymc_nlfilter.dsge.reader.matlab.interpreter import CallFrame
 from pymc_nlfilter.dsge.reader.matlab.syntax import Line
 from pymc_nlfilter.dsge.reader.matlab.values import Cell, MatlabError, Opaque, access, scalar
 from pymc_nlfilter.dsge.reader.statements import Statement
@@ -57,7 +57,7 @@ class SteadyStateCode(Matlab):
         }
 
     def _results(self, line: Line, variables: dict[str, Any]) -> dict[str, Any]:
-        frame = Frame(variables)
+        frame = CallFrame(variables)
         try:
             self.start(frame, [line])
         except ModFileError as error:
@@ -97,7 +97,7 @@ class SteadyStateCode(Matlab):
         # Since Dynare 4.6, `M_` is an argument and the parameters are a result.
         is_recent = len(main.inputs) > 2 and len(main.outputs) > 2
         arguments = [self._start, self._shocks, self.globals["M_"], self.globals["options_"]]
-        frame = Frame({}, code.functions, verdict=main.outputs[1 + is_recent])
+        frame = CallFrame({}, code.functions, verdict=main.outputs[1 + is_recent])
         found = self.call_defined(main, frame, arguments[: len(main.inputs)], len(main.outputs))
         try:
             parameters = found[1] if is_recent else access(self.globals["M_"], ".", "params")

@@ -27,7 +27,7 @@ class Line(NamedTuple):
     parts: tuple[Any, ...]
 
 
-class Function(NamedTuple):
+class Definition(NamedTuple):
     """A function's definition."""
 
     inputs: list[str]
@@ -41,7 +41,7 @@ class Code:
     """A script's statements, and a file's functions by name. The first is the main one."""
 
     script: list[Line] = field(default_factory=list)
-    functions: dict[str, Function] = field(default_factory=dict)
+    functions: dict[str, Definition] = field(default_factory=dict)
 
 
 class _Parser:
@@ -80,7 +80,7 @@ class _Parser:
         while self._next.kind == "function":
             location = self._locate(self._take().offset)
             name, inputs, outputs = self._signature()
-            code.functions.setdefault(name, Function(inputs, outputs, self._block(), location))
+            code.functions.setdefault(name, Definition(inputs, outputs, self._block(), location))
             if self._skip("end"):
                 code.script += self._block()
         self._expect("")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.gaussian.kernels import stage
 from pymc_nlfilter.filters.gaussian.kernels.update import (
-    Estimate,
+    StateEstimate,
     is_observed,
     lay_out_scratch,
     settle,
@@ -62,7 +62,7 @@ class GaussianSizes(NamedTuple):
 
 
 class GaussianRecords(NamedTuple):
-    """The workspace: the stages' buffer of `native.slots`, and an `Estimate` for each period."""
+    """The workspace: the stages' buffer of `native.slots`, and each period's `StateEstimate`."""
 
     stages: Floats
     mean: Floats
@@ -95,8 +95,8 @@ def stages_at(numbers: Integers, stages: Floats, t: int) -> tuple[Memory, Memory
 
 
 @inline
-def estimate_at(records: GaussianRecords, t: int) -> Estimate:
-    return Estimate(
+def estimate_at(records: GaussianRecords, t: int) -> StateEstimate:
+    return StateEstimate(
         records.mean[t], records.cov[t], records.whitener[t], records.gain[t], records.score[t]
     )
 

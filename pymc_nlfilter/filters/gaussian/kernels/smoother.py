@@ -18,7 +18,7 @@ from typing import NamedTuple
 from pymc_nlfilter.array_types import Floats, Integers
 from pymc_nlfilter.filters.gaussian.kernels import recursion, stage
 from pymc_nlfilter.filters.gaussian.kernels.recursion import GaussianSizes, estimate_at, stages_at
-from pymc_nlfilter.filters.gaussian.kernels.update import Estimate, is_observed
+from pymc_nlfilter.filters.gaussian.kernels.update import StateEstimate, is_observed
 from pymc_nlfilter.kernels import dense
 from pymc_nlfilter.native.interrupts import check_interrupt
 from pymc_nlfilter.native.jit import compact, inline, kernel
@@ -94,7 +94,7 @@ def _simulate_prediction(transition: Memory, paths: Floats, t: int, error: Float
 
 @inline
 def _simulate_update(
-    observation: Memory, estimate: Estimate, error: Floats, noise: Floats, innovation: Floats
+    observation: Memory, estimate: StateEstimate, error: Floats, noise: Floats, innovation: Floats
 ) -> None:
     """Turn `error` into that of the filtered state, and `noise` into the whitened innovation."""
     dense.multiply_t(1.0, at(observation, stage.SLOPE), error, innovation)
@@ -150,7 +150,7 @@ def _condition_on_future(cov: Floats, future: _Future) -> None:
 
 @inline
 def _gradient_before_update(
-    slope: Floats, estimate: Estimate, white: Floats, future: _Future
+    slope: Floats, estimate: StateEstimate, white: Floats, future: _Future
 ) -> None:
     """Add Z' (score - K' r) to r. The last column takes the data's own score, with its sign
     turned, because the others are subtracted from their paths."""
@@ -163,7 +163,7 @@ def _gradient_before_update(
 
 
 @inline
-def _information_before_update(slope: Floats, estimate: Estimate, future: _Future) -> None:
+def _information_before_update(slope: Floats, estimate: StateEstimate, future: _Future) -> None:
     """N becomes L' N L + Z' F^-1 Z, where L = I - K Z."""
     information, kept, white = future.information, future.squares[0], future.white_design
     dense.transpose(slope, future.design)

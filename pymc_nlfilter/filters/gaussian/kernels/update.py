@@ -22,7 +22,7 @@ _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _LARGE = 1e100
 
 
-class Estimate(NamedTuple):
+class StateEstimate(NamedTuple):
     """One period's filtered state. `gain` is K', and `score` is F^-1 times the prediction error."""
 
     mean: Floats
@@ -92,7 +92,9 @@ def log_peak(whitener: Floats, scale: Floats) -> float:
 
 
 @inline
-def _weigh(row: Floats, observation: Memory, estimate: Estimate, scratch: UpdateScratch) -> float:
+def _weigh(
+    row: Floats, observation: Memory, estimate: StateEstimate, scratch: UpdateScratch
+) -> float:
     """Write the whitener, the whitened error and the score, and return the period's term."""
     cov, scale = at(observation, stage.COV), at(observation, stage.SCALE)
     root, whitener = at(observation, stage.SPARE), estimate.whitener
@@ -127,7 +129,7 @@ def update(
     mean: Floats,
     cov: Floats,
     observation: Memory,
-    estimate: Estimate,
+    estimate: StateEstimate,
     scratch: UpdateScratch,
 ) -> float:
     """Write the filtered state. The term is -inf if F is singular, and NaN if all is lost."""
@@ -161,7 +163,7 @@ def update(
 @inline
 def update_back(
     term_bar: float,
-    estimate: Estimate,
+    estimate: StateEstimate,
     state_bar: tuple[Floats, Floats],
     observation_bar: Memory,
     flipped: Floats,

@@ -171,7 +171,7 @@ def lay_out_prediction(room: Room, sizes: QkfSizes) -> PredictionScratch:
     )
 
 
-class UpdateScratch(NamedTuple):
+class QkfUpdateScratch(NamedTuple):
     expected: Floats  # E y
     loadings: Floats  # Cov(y, z)
     variance: Floats  # Var y
@@ -183,9 +183,9 @@ class UpdateScratch(NamedTuple):
 
 
 @inline
-def lay_out_update(room: Room, sizes: QkfSizes) -> UpdateScratch:
+def lay_out_update(room: Room, sizes: QkfSizes) -> QkfUpdateScratch:
     n, m, wide = sizes.first, sizes.series, padded(sizes.size)
-    return UpdateScratch(
+    return QkfUpdateScratch(
         expected=take(room, (1, padded(m))),
         loadings=take(room, (m, wide)),
         variance=take(room, (m, padded(m))),

@@ -35,7 +35,7 @@ class QkfScratch(NamedTuple):
     dynamics: layout.QkfDynamics
     measurement: layout.QkfMeasurement
     prediction: layout.PredictionScratch
-    update: layout.UpdateScratch
+    update: layout.QkfUpdateScratch
     # The last filtered state. The forward pass keeps only its covariance here.
     means: Floats
     cov: Floats

@@ -8,7 +8,7 @@ import math
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.filters.qkf.kernels import clipping
-from pymc_nlfilter.filters.qkf.kernels.layout import QkfMeasurement, QkfSizes, UpdateScratch
+from pymc_nlfilter.filters.qkf.kernels.layout import QkfMeasurement, QkfSizes, QkfUpdateScratch
 from pymc_nlfilter.kernels import dense
 from pymc_nlfilter.kernels.linalg import cholesky
 from pymc_nlfilter.native.jit import inline, routine
@@ -19,7 +19,7 @@ _LOG_TWO_PI = math.log(2 * math.pi)
 
 
 @inline
-def measure(model: QkfMeasurement, mean: Floats, cov: Floats, work: UpdateScratch) -> None:
+def measure(model: QkfMeasurement, mean: Floats, cov: Floats, work: QkfUpdateScratch) -> None:
     """E y, U and S. `work.flipped` holds the design, transposed."""
     dense.add_product(model.intercept, 1.0, mean, work.flipped, work.expected)
     dense.multiply(1.0, model.design, cov, work.loadings)
@@ -33,7 +33,7 @@ def measure_adjoint(
     predicted: tuple[Floats, Floats],
     state_bar: tuple[Floats, Floats],
     model_bar: QkfMeasurement,
-    bar: UpdateScratch,
+    bar: QkfUpdateScratch,
 ) -> None:
     """Add to the cotangents of the predicted state and of the model, from those in `bar`."""
     (mean, cov), (mean_bar, doubled), m = predicted, state_bar, len(model.design)

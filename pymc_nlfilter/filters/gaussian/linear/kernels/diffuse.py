@@ -19,9 +19,9 @@ from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.filters.gaussian.linear.kernels import riccati
 from pymc_nlfilter.filters.gaussian.linear.kernels.riccati import LinearBars, Prediction
 from pymc_nlfilter.filters.gaussian.linear.kernels.system import (
+    LinearMatrices,
     LinearRecords,
     LinearSizes,
-    System,
     system_at,
 )
 from pymc_nlfilter.kernels import dense
@@ -148,7 +148,7 @@ def _factor_back(
 
 @inline
 def _find_signals(
-    system: System, loadings: Floats, inputs: int, hidden: Floats, scratch: BorderScratch
+    system: LinearMatrices, loadings: Floats, inputs: int, hidden: Floats, scratch: BorderScratch
 ) -> None:
     dense.multiply(1.0, loadings, system.seen[:inputs], scratch.seen)
     dense.multiply_t(1.0, scratch.seen, hidden, scratch.signal)

@@ -16,9 +16,9 @@ from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.filters.gaussian.linear.kernels import riccati
 from pymc_nlfilter.filters.gaussian.linear.kernels.riccati import LinearBars, Prediction
 from pymc_nlfilter.filters.gaussian.linear.kernels.system import (
+    LinearMatrices,
     LinearRecords,
     LinearSizes,
-    System,
     add_corner,
     add_squares,
     system_at,
@@ -75,7 +75,7 @@ def _count_alike(rows: Floats, k: int) -> int:
 
 
 @inline
-def _is_stationary(system: System, cov: Floats, now: Prediction, r: int) -> bool:
+def _is_stationary(system: LinearMatrices, cov: Floats, now: Prediction, r: int) -> bool:
     """Whether the start's variances are their own predictions, as the model has declared."""
     dense.multiply(1.0, cov, system.motion[:r], now.square[:r])
     holds = True
@@ -107,7 +107,9 @@ def _is_negligible(change: Change, now: Prediction, r: int) -> bool:
 
 
 @inline
-def _advance(system: System, last: Change, gain: Floats, now: Prediction, change: Change) -> None:
+def _advance(
+    system: LinearMatrices, last: Change, gain: Floats, now: Prediction, change: Change
+) -> None:
     """Update F, X and U."""
     r = len(system.state_noise)
     dense.multiply(1.0, last.factor, system.seen[:r], change.seen)
@@ -214,7 +216,9 @@ def _gain_back(whitener: Floats, gain: Floats, bars: LinearBars, bar: Change) ->
 
 
 @inline
-def _slopes_back(system: System, last: Change, system_bar: System, bar: Change) -> None:
+def _slopes_back(
+    system: LinearMatrices, last: Change, system_bar: LinearMatrices, bar: Change
+) -> None:
     """Through U A and U C."""
     r = len(system.state_noise)
     motion_bar, seen_bar = system_bar.motion[:r], system_bar.seen[:r]

@@ -10,9 +10,9 @@ from typing import NamedTuple
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.filters.gaussian.kernels.update import log_peak, settle
 from pymc_nlfilter.filters.gaussian.linear.kernels.system import (
+    LinearMatrices,
     LinearRecords,
     LinearSizes,
-    System,
     add_squares,
     system_at,
 )
@@ -128,7 +128,7 @@ def has_same_gaps(rows: Floats, t: int, k: int) -> bool:
 
 
 @inline
-def predict(system: System, prior: Floats, row: Floats, now: Prediction) -> None:
+def predict(system: LinearMatrices, prior: Floats, row: Floats, now: Prediction) -> None:
     inputs, k = len(prior), len(now.variance)
     motion, seen, weighted = system.motion[:inputs], system.seen[:inputs], now.tall[:inputs]
     dense.multiply(1.0, prior, seen, weighted)
@@ -160,7 +160,9 @@ def solve(whitener: Floats, right: Floats, white: Floats, out: Floats) -> None:
 
 
 @inline
-def update(system: System, prior: Floats, gain: Floats, now: Prediction, cov: Floats) -> bool:
+def update(
+    system: LinearMatrices, prior: Floats, gain: Floats, now: Prediction, cov: Floats
+) -> bool:
     """Write the filtered covariance; False on overflow.
 
     This is Joseph's form, which holds for any gain K, a diffuse one too. With A and C the slopes
@@ -189,7 +191,12 @@ def update(system: System, prior: Floats, gain: Floats, now: Prediction, cov: Fl
 
 @inline
 def step_back(
-    system: System, prior: Floats, gain: Floats, bars: LinearBars, bar: System, prior_bar: Floats
+    system: LinearMatrices,
+    prior: Floats,
+    gain: Floats,
+    bars: LinearBars,
+    bar: LinearMatrices,
+    prior_bar: Floats,
 ) -> None:
     """The adjoint of `predict` and `update`. `prior_bar` is overwritten, and may be `bars.cov`."""
     inputs = len(prior)
@@ -231,7 +238,7 @@ def gather(
 
 
 @inline
-def _has_forgotten(system: System, gain: Floats, now: Prediction) -> bool:
+def _has_forgotten(system: LinearMatrices, gain: Floats, now: Prediction) -> bool:
     """Carry the probe through the closed loop, and say whether it has died out."""
     size, r = 0.0, len(system.state_noise)
     for i in range(r):

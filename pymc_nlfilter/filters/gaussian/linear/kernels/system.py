@@ -45,7 +45,8 @@ class LinearSizes(NamedTuple):
     mean: int
     cov: int
     flat_cov: int
-    # The lengths of the first `System`, of a later one, and of a period of `low_rank` or `diffuse`.
+    # The lengths of the first and of later `LinearMatrices`, and of a period of `low_rank` or
+    # `diffuse`.
     first_size: int = 0
     later_size: int = 0
     extra_size: int = 0
@@ -65,7 +66,7 @@ class Block(NamedTuple):
 _PLACES = len(Block._fields)
 
 
-class System(NamedTuple):
+class LinearMatrices(NamedTuple):
     """The model gives the first three matrices, and `compose` derives the others."""
 
     motion: Floats
@@ -111,9 +112,9 @@ class LinearRecords(NamedTuple):
 
 
 @inline
-def lay_out_system(room: Room, sizes: LinearSizes, inputs: int, shocks: int) -> System:
+def lay_out_system(room: Room, sizes: LinearSizes, inputs: int, shocks: int) -> LinearMatrices:
     n, r, k = sizes.states, sizes.read, sizes.series
-    return System(
+    return LinearMatrices(
         motion=take(room, (inputs + shocks, padded(n))),
         design=take(room, (n, padded(k))),
         noise=take(room, (k, padded(k))),
@@ -153,7 +154,7 @@ def lay_out(room: Room, sizes: LinearSizes, periods: int) -> LinearRecords:
 
 
 @inline
-def system_at(sizes: LinearSizes, first: Floats, later: Floats, t: int) -> System:
+def system_at(sizes: LinearSizes, first: Floats, later: Floats, t: int) -> LinearMatrices:
     """Period t's system, or its cotangents."""
     buffer = later[t * sizes.varies] if t else first[0]
     inputs, shocks = (sizes.read, sizes.shocks) if t else (sizes.states, 0)
@@ -206,7 +207,7 @@ def add_corner(source: Floats, out: Floats) -> None:
 
 
 @compact
-def compose(system: System, inputs: int) -> None:
+def compose(system: LinearMatrices, inputs: int) -> None:
     dense.multiply(1.0, system.motion, system.design, system.seen)
     loadings, shocks_seen = system.motion[inputs:], system.seen[inputs:]
     dense.multiply_t(1.0, loadings, loadings, system.state_noise)
@@ -221,7 +222,9 @@ def compose(system: System, inputs: int) -> None:
 
 
 @compact
-def compose_back(system: System, inputs: int, bar: System, tall: Floats, wide: Floats) -> None:
+def compose_back(
+    system: LinearMatrices, inputs: int, bar: LinearMatrices, tall: Floats, wide: Floats
+) -> None:
     """`tall` and `wide` are room for the transposes of `cross_noise` and `design`."""
     loadings, shocks_seen = system.motion[inputs:], system.seen[inputs:]
     loadings_bar, shocks_seen_bar = bar.motion[inputs:], bar.seen[inputs:]
