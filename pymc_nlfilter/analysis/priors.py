@@ -18,7 +18,7 @@ from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.dsge.estimation.priors import PriorRV
 from pymc_nlfilter.inference.overlay import select_labels
 from pymc_nlfilter.inference.space import Space
-from pymc_nlfilter.statespace.families import family_of
+from pymc_nlfilter.statespace.distributions.families import family_of
 from pymc_nlfilter.tracing.operations import PLAIN_MODE
 from pymc_nlfilter.tracing.scalarize import is_random
 

@@ -22,10 +22,10 @@ from pymc_nlfilter.dsge.system import System, build_system
 from pymc_nlfilter.dsge.ties import Ties, find_ties
 from pymc_nlfilter.errors import ModelError, warn
 from pymc_nlfilter.ops.tape import TapeOp
-from pymc_nlfilter.statespace import distribution
 from pymc_nlfilter.statespace.data.rows import Row
 from pymc_nlfilter.statespace.data.tables import Table
 from pymc_nlfilter.statespace.diffuse import DiffuseStart
+from pymc_nlfilter.statespace.distributions import distribution
 from pymc_nlfilter.statespace.functions import Tracer
 from pymc_nlfilter.statespace.initial import initial_moments
 from pymc_nlfilter.statespace.model import Model

@@ -26,7 +26,7 @@ from pymc_nlfilter.native.jit import kernel
 from pymc_nlfilter.native.simd import load, padded
 from pymc_nlfilter.native.vector_math import LANES
 from pymc_nlfilter.native.workspace import allocate
-from pymc_nlfilter.statespace.distribution import elliptical
+from pymc_nlfilter.statespace.distributions.distribution import elliptical
 from pymc_nlfilter.statespace.drivers.system import DrivenSystem
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.expression import symbols

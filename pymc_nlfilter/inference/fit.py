@@ -13,7 +13,7 @@ from pymc_nlfilter.errors import require_count
 from pymc_nlfilter.inference.checking.verdict import NOT_RUN, Check
 from pymc_nlfilter.inference.display import Printable, Report
 from pymc_nlfilter.inference.space import Space, flatten
-from pymc_nlfilter.statespace.sampling import normal_draws
+from pymc_nlfilter.statespace.distributions.sampling import normal_draws
 
 _TITLES = {"qml": "Quasi-maximum likelihood", "map": "Posterior mode"}
 _ERRORS = {

@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.statespace.data.rows import Row
-from pymc_nlfilter.statespace.distribution import EXACT, Distribution, elliptical
+from pymc_nlfilter.statespace.distributions.distribution import EXACT, Distribution, elliptical
 from pymc_nlfilter.statespace.model import WrongSeriesCount
 from pymc_nlfilter.statespace.stationary import nan_unless
 from pymc_nlfilter.tracing import matrices

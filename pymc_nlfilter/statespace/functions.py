@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.statespace.data.rows import Row
-from pymc_nlfilter.statespace.distribution import is_distribution
+from pymc_nlfilter.statespace.distributions.distribution import is_distribution
 from pymc_nlfilter.tracing.expression import Exprs
 from pymc_nlfilter.tracing.scalarize import Scalarizer, as_tensor
 

@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_nlfilter.errors import ModelError
-from pymc_nlfilter.statespace import families
-from pymc_nlfilter.statespace.distribution import is_distribution, size_of
+from pymc_nlfilter.statespace.distributions import families
+from pymc_nlfilter.statespace.distributions.distribution import is_distribution, size_of
 from pymc_nlfilter.tracing.expression import Exprs, as_exprs
 from pymc_nlfilter.tracing.scalarize import Scalarizer
 

@@ -15,7 +15,7 @@ from pymc_nlfilter.statespace.data import observations
 from pymc_nlfilter.statespace.data.containers import UNIT_LEVEL
 from pymc_nlfilter.statespace.data.rows import Row, with_previous
 from pymc_nlfilter.statespace.data.tables import Table
-from pymc_nlfilter.statespace.distribution import Distribution
+from pymc_nlfilter.statespace.distributions.distribution import Distribution
 from pymc_nlfilter.statespace.functions import Tracer, names_of
 from pymc_nlfilter.statespace.initial import UNDEFINED_START
 from pymc_nlfilter.statespace.parameters import parameter_values

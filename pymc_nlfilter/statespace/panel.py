@@ -18,7 +18,7 @@ from pymc_nlfilter.errors import DataError, ModelError
 from pymc_nlfilter.statespace.data import observations, units
 from pymc_nlfilter.statespace.data.tables import Table
 from pymc_nlfilter.statespace.data.units import Units
-from pymc_nlfilter.statespace.distribution import is_distribution
+from pymc_nlfilter.statespace.distributions.distribution import is_distribution
 from pymc_nlfilter.statespace.model import Model
 from pymc_nlfilter.statespace.parameters import parameter_values, parameter_vector
 from pymc_nlfilter.statespace.traced import TracedModel

@@ -14,8 +14,8 @@ from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.native.calls import evaluate_columns
 from pymc_nlfilter.native.simd import padded
 from pymc_nlfilter.statespace.diffuse import DiffuseStart
+from pymc_nlfilter.statespace.distributions.sampling import normal_draws
 from pymc_nlfilter.statespace.initial import UNDEFINED_START
-from pymc_nlfilter.statespace.sampling import normal_draws
 from pymc_nlfilter.statespace.traced import Hidden, TracedModel
 from pymc_nlfilter.tracing.expression import flatten
 

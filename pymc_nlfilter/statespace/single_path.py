@@ -13,10 +13,10 @@ import numpy as np
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.compiler.program import Function, Program
 from pymc_nlfilter.kernels import path
-from pymc_nlfilter.statespace import sampling
 from pymc_nlfilter.statespace.data.rows import lay_out, with_previous
 from pymc_nlfilter.statespace.data.units import Units
-from pymc_nlfilter.statespace.distribution import EXACT, Distribution
+from pymc_nlfilter.statespace.distributions import sampling
+from pymc_nlfilter.statespace.distributions.distribution import EXACT, Distribution
 from pymc_nlfilter.statespace.simulation import simulator
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing import matrices

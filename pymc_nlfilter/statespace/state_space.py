@@ -7,10 +7,10 @@ import numpy as np
 
 from pymc_nlfilter.errors import ModelError
 from pymc_nlfilter.statespace.data.rows import Row
-from pymc_nlfilter.statespace.distribution import size_of, trace_shock_dist
+from pymc_nlfilter.statespace.distributions.distribution import size_of, trace_shock_dist
+from pymc_nlfilter.statespace.distributions.mixed import trace_independent
 from pymc_nlfilter.statespace.functions import Tracer, data_arguments, names_of
 from pymc_nlfilter.statespace.initial import initial_size, trace_initial
-from pymc_nlfilter.statespace.mixed import trace_independent
 from pymc_nlfilter.statespace.model import Model, Names, WrongSeriesCount
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.expression import symbols

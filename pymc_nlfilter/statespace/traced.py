@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from pytensor.graph.basic import Variable
 
 from pymc_nlfilter.statespace.data.rows import Row
-from pymc_nlfilter.statespace.distribution import Distribution
+from pymc_nlfilter.statespace.distributions.distribution import Distribution
 from pymc_nlfilter.tracing.calculus import degree, jacobian
 from pymc_nlfilter.tracing.expression import PARAMETER, ZERO, Exprs, depends_on, substitute, symbols
 

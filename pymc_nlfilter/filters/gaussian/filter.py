@@ -14,7 +14,7 @@ from pymc_nlfilter.filters.gaussian.rules import Rule, Transform
 from pymc_nlfilter.filters.gaussian.stages import Stage, split, standard_transition
 from pymc_nlfilter.statespace.data.observations import Data
 from pymc_nlfilter.statespace.diffuse import DiffuseStart
-from pymc_nlfilter.statespace.families import FAMILIES_WITH_MOMENTS
+from pymc_nlfilter.statespace.distributions.families import FAMILIES_WITH_MOMENTS
 from pymc_nlfilter.statespace.model import Model
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.expression import Exprs

@@ -19,7 +19,7 @@ from pymc_nlfilter.filters.particle.guide import GAUSSIAN_FAMILIES
 from pymc_nlfilter.filters.particle.programs import ParticlePrograms, TwistedPrograms
 from pymc_nlfilter.filters.particle.schemes import Marginalised, ParticleScheme, Sampled
 from pymc_nlfilter.filters.particle.solving import Solved, needs_solving, solving_refusal
-from pymc_nlfilter.statespace.distribution import EXACT
+from pymc_nlfilter.statespace.distributions.distribution import EXACT
 from pymc_nlfilter.statespace.drivers.system import DrivenSystem
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.expression import depends_on

@@ -24,7 +24,7 @@ from pymc_nlfilter.filters.particle.guide import (
 from pymc_nlfilter.filters.particle.schemes import ROOTS_LOG_WEIGHT, Move, Sampled
 from pymc_nlfilter.filters.particle.transition_density import count_moved
 from pymc_nlfilter.kernels.linalg import ZERO_PIVOT
-from pymc_nlfilter.statespace.distribution import EXACT, elliptical
+from pymc_nlfilter.statespace.distributions.distribution import EXACT, elliptical
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing import matrices
 from pymc_nlfilter.tracing.calculus import degree, jacobian

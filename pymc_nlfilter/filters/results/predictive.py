@@ -14,7 +14,7 @@ from pymc_nlfilter.compiler.program import ArrayFunction, Function, Program
 from pymc_nlfilter.errors import UnsupportedModelError
 from pymc_nlfilter.filters.engine import Clouds
 from pymc_nlfilter.filters.results.kernels import tails
-from pymc_nlfilter.statespace.distribution import Distribution
+from pymc_nlfilter.statespace.distributions.distribution import Distribution
 from pymc_nlfilter.statespace.single_path import has_location_and_scale
 from pymc_nlfilter.statespace.traced import TracedModel
 from pymc_nlfilter.tracing.expression import (

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_nlfilter.errors import DataError
 from pymc_nlfilter.statespace.data.tables import Table
-from pymc_nlfilter.statespace.families import Support
+from pymc_nlfilter.statespace.distributions.families import Support
 from pymc_nlfilter.statespace.traced import TracedModel
 
 

@@ -12,8 +12,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_nlfilter.array_types import Floats
 from pymc_nlfilter.errors import ModelError
-from pymc_nlfilter.statespace import families, sampling
-from pymc_nlfilter.statespace.families import Support
+from pymc_nlfilter.statespace.distributions import families, sampling
+from pymc_nlfilter.statespace.distributions.families import Support
 from pymc_nlfilter.tracing import matrices
 from pymc_nlfilter.tracing.calculus import betainc
 from pymc_nlfilter.tracing.expression import (

@@ -9,15 +9,15 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_nlfilter.array_types import Floats
-from pymc_nlfilter.statespace.distribution import (
+from pymc_nlfilter.statespace.distributions.distribution import (
     EXACT,
     Distribution,
     elliptical,
     size_of,
     trace_distribution,
 )
-from pymc_nlfilter.statespace.families import Support
-from pymc_nlfilter.statespace.sampling import Sampler
+from pymc_nlfilter.statespace.distributions.families import Support
+from pymc_nlfilter.statespace.distributions.sampling import Sampler
 from pymc_nlfilter.tracing import matrices
 from pymc_nlfilter.tracing.expression import Exprs, as_exprs
 from pymc_nlfilter.tracing.scalarize import Scalarizer
