@@ -23,7 +23,7 @@ def _coefficients() -> Floats:
     tail = special.ndtr(-np.abs(z))
     squares = np.where(z > 0, stats.chi2.ppf(tail, nu), stats.chi2.isf(tail, nu))
     by_z = chebyshev.chebfit(across, np.sqrt(nu) * np.log(nu / squares), _DEGREES[0])
-    return chebyshev.chebfit(along, by_z.T, _DEGREES[1])
+    return np.asarray(chebyshev.chebfit(along, by_z.T, _DEGREES[1]), float)
 
 
 def _series(coefficients: Any, count: int, x: Any) -> Any:
