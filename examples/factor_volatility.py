@@ -55,7 +55,7 @@ def plot(y, cov):
     top.legend(frameon=False, ncols=len(y.columns))
     for i in range(1, y.shape[1]):
         bottom.plot(y.index, cov[:, 0, i] / (sd[:, 0] * sd[:, i]), f"C{i}", linewidth=1)
-    bottom.set_title(f"Correlation with the {y.columns[0]}", loc="left")
+    bottom.set_title(f"Correlation with {y.columns[0]}", loc="left")
     figure.savefig("factor_volatility.png", dpi=130)
 
 

@@ -110,7 +110,9 @@ def report(idata, trend):
     """Chains that disagree are in different modes, and their shares of the draws mean nothing."""
     posterior = idata["posterior"]
     names = [name for name in posterior.data_vars if name.startswith("sigma") or name in LOADINGS]
-    table = az.summary(idata, names)[["mean", "sd", "ess_bulk", "r_hat"]].astype(float)
+    # The fixed loading has no R-hat.
+    with np.errstate(invalid="ignore"):
+        table = az.summary(idata, names)[["mean", "sd", "ess_bulk", "r_hat"]].astype(float)
     is_sigma = table.index.str.startswith("sigma")
     print(f"Divergences: {int(idata['sample_stats']['diverging'].sum())}")
     print(f"Median effective sample of the sigmas: {table['ess_bulk'][is_sigma].median():.0f}")
