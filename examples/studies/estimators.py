@@ -78,7 +78,8 @@ def run(design, replications, random_seed, executor):
     first = datasets["observed"][0] if isinstance(datasets, xr.Dataset) else datasets[0]
     for name, filter in design.filters.items():
         model = design.model(filter, first)
-        fits = nlf.fit_many(datasets, model=model, executor=executor, **design.options)
+        # The filter's error is part of what the study measures, so it is not checked.
+        fits = nlf.fit_many(datasets, model=model, executor=executor, check=False, **design.options)
         table = summarise(fits, design.truth)
         for column, figures in design.published.get(name, {}).items():
             table[f"paper's {column}"] = pd.Series(figures)

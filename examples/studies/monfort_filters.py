@@ -110,7 +110,9 @@ def estimation_errors(panels, samples, restarts, seed):
                 free = pm.Flat("A"), pm.Flat("B"), pm.Flat("C"), pm.Uniform("phi", -1, 1)
                 pm.Potential("y", filter.loglik(benchmark(*free, pm.Flat("sd")), data[0]))
                 start = {"A": 0.2, "B": 0.3, "C": 0.2, "phi": 0.5, "sd": 0.5}
-                fits = nlf.fit_many(list(data), start=start, restarts=restarts, cov="opg")
+                fits = nlf.fit_many(
+                    list(data), start=start, restarts=restarts, cov="opg", check=False
+                )
             # The signs of B and sd leave the likelihood unchanged.
             gaps = fits[truth.index].assign(B=fits["B"].abs(), sd=fits["sd"].abs()) - truth
             rows = {"bias": gaps.mean(), "sd": gaps.std(), "rmse": np.sqrt((gaps**2).mean())}
