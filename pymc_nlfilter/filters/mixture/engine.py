@@ -1,6 +1,7 @@
 """The mixture filter on one model: its likelihood, and its passes over the data."""
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -212,13 +213,31 @@ class MixtureEngine(Engine):
         return FilterPass(run.terms, *moments, mean, cov, tails, last=run.last)
 
     def clouds(self, parameters: Floats, rows: Floats, last: Floats | None) -> Clouds:
-        run, n = self._run(parameters, rows, last), self._sizes.states
-        (predicted, prior), rule = run.predicted, self._rule
-        # What is typical of the measurement decides, so that no one period's data do.
-        narrowing = results.mix(run.gaussians, run.weights)[-1]
-        if self._is_adaptive and np.quantile(narrowing, 0.25) < _SHARP:
-            rule = rules.fine_rule(1) if n == 1 else rules.product_rule(_CLOUD_NODES[n], n)
-        return Clouds(self.model, *results.cloud(predicted, prior, rule))
+        (predicted, prior), n = self._run(parameters, rows, last).predicted, self._sizes.states
+        is_sharp = self._is_adaptive & self._expects_sharp_data(parameters, rows, predicted, prior)
+        fine = rules.fine_rule(1) if n == 1 else rules.product_rule(_CLOUD_NODES[n], n)
+        cuts = [0, *(1 + np.flatnonzero(np.diff(is_sharp))), len(rows)]
+        parts = [
+            results.cloud(predicted[a:b], prior[a:b], fine if is_sharp[a] else self._rule)
+            for a, b in itertools.pairwise(cuts)
+        ]
+        ends, points, weights = zip(*parts)
+        counts = np.concatenate([[0], *map(np.diff, ends)])
+        return Clouds(self.model, counts.cumsum(), np.hstack(points), np.hstack(weights))
+
+    def _expects_sharp_data(
+        self, parameters: Floats, rows: Floats, predicted: Floats, prior: Floats
+    ) -> Any:
+        """By period, whether a known state would narrow some series much, or that cannot be told.
+
+        Only the prediction decides, so that no quantile depends on its own or on later data.
+        """
+        at_mean = np.eye(1 + self._sizes.states, 1)
+        given, total = (
+            np.diagonal(self._observe(parameters, rows, predicted, prior, rule)[1], 0, 1, 2)
+            for rule in (at_mean, self._rule)
+        )
+        return ~(given >= _SHARP**2 * total).all(axis=1)
 
     def _observe(
         self, parameters: Floats, rows: Floats, gaussians: Floats, weights: Floats, rule: Floats

@@ -124,3 +124,13 @@ def test_tomorrow_s_figure_is_the_same_from_filter_and_forecast():
     assert ahead["predicted_quantile_se"][1].all()
     with pytest.raises(ValueError, match="levels must be"):
         EXACT.filter(ssm, y, levels=[5])
+
+
+def test_the_mixture_s_quantiles_know_nothing_of_later_data():
+    """The measurement turns from vague to precise, which takes a finer rule."""
+    ssm, mixture = model_of(lambda x, u: pm.Normal.dist(x[0], u[0])), nlf.MixtureGaussian()
+    y, noise = np.sin(np.arange(30.0)), np.where(np.arange(30) < 10, 1.0, 0.1)
+    whole, early = (mixture.filter(ssm, y[:n], inputs=noise[:n], levels=LEVELS) for n in (30, 10))
+    assert_allclose(whole["predicted_quantile"][:10], early["predicted_quantile"], rtol=1e-12)
+    exact = KALMAN.filter(ssm, y, inputs=noise, levels=LEVELS)
+    assert_allclose(whole["predicted_quantile"], exact["predicted_quantile"], atol=1e-5)
