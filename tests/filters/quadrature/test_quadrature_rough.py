@@ -183,3 +183,20 @@ def test_it_says_when_it_is_not_exact():
 @pytest.mark.parametrize("name", ["threshold autoregression", "uniform noise"])
 def test_hostile(name):
     check_hostile(EXACT, CASES[name].build, [0.3, 1, 0.1], Y[:4], examples=100)
+
+
+def test_heavy_tails_after_a_vague_start_are_too_wide_for_panels_but_not_for_even_grids():
+    ssm = nlf.StateSpace(
+        lambda x, w: x + 0.3 * w,
+        lambda x: pm.StudentT.dist(nu=4, mu=x[0], sigma=1),
+        pm.Normal.dist(0, 1000),
+    )
+    y, (grid, step) = [500.4, 498.7, 500.9], np.linspace(300, 700, 8001, retstep=True)
+    masses, kernel = (
+        stats.norm.pdf(grid, 0, 1000),
+        stats.norm.pdf(step * np.arange(-60, 61), 0, 0.3),
+    )
+    for value in y:
+        masses = step * np.convolve(masses * stats.t.pdf(value - grid, 4), kernel, "same")
+    found = nlf.Quadrature().filter(ssm, y)["loglik"].sum().item()
+    assert found == pytest.approx(np.log(step * masses.sum()), abs=1e-6)

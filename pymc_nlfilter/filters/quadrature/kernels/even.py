@@ -24,6 +24,7 @@ from pymc_nlfilter.filters.quadrature.kernels.layout import (
     IMPOSSIBLE,
     LIMIT,
     LOG_SCALE,
+    MAY_YIELD,
     MOST_NODES,
     ORIGIN,
     ROUGH,
@@ -81,7 +82,9 @@ def _first_spacing(sd: float, expected: float, next_sd: float, limit: float) -> 
 
 
 @inline
-def _covering(problem: GridProblem, outlook: Outlook, sources: int, spacing: float) -> StateGrid:
+def _covering(
+    problem: GridProblem, outlook: Outlook, sources: int, spacing: float, may_yield: bool
+) -> StateGrid:
     """A grid of about this spacing; an empty one if it would be too large, or panels do better."""
     low, high, sd, _ = outlook
     if not spacing > 1e-13 * max(abs(low), abs(high), 1e-137):
@@ -91,7 +94,7 @@ def _covering(problem: GridProblem, outlook: Outlook, sources: int, spacing: flo
     nodes = (high - origin) / spacing + 2
     band = nodes if prediction.is_dense(problem) else min(nodes, 20 * sd / spacing)
     # What needs so fine a grid may have little mass, and then the imbalance understates its error.
-    is_for_panels = problem.sizes.panel_scratch > 0 and 8 * spacing < sd
+    is_for_panels = may_yield and 8 * spacing < sd
     fits = nodes < MOST_NODES and sources * band < prediction.MOST_PAIRS and not is_for_panels
     return StateGrid(origin, spacing, int(nodes) if fits else 0)
 
@@ -198,7 +201,7 @@ def fit(
     wanted, spacing = min(wanted, record[BOUND]), sd
     for _ in range(_MOST_LOOKS):
         spacing = max(wanted, min((outlook.high - outlook.low) / _FIRST_LOOK, 0.5 * spacing))
-        grid = _covering(problem, outlook, sources, spacing)
+        grid = _covering(problem, outlook, sources, spacing, kept.state[MAY_YIELD] > 0)
         spacing = grid.spacing
         floor = math.exp(-depth) * min(spacing / sd, 1.0)
         status, term, top = _look(problem, t, work, sources, grid, floor)

@@ -19,8 +19,9 @@ OFFSET, COUNT, ORIGIN, SPACING, LOG_SCALE, VARIANCE, BOUND = range(7)
 UNEVEN = -1.0
 # A run's state: masses below exp(-DEPTH) are dropped; an even grid's d^2 k is within LIMIT; panels
 # are within ROUGHNESS, which is 0 while the grids are even; and ERROR is what the check measured.
+# MAY_YIELD is 1 while even grids can still give way to panels.
 _STATE = 8
-DEPTH, LIMIT, ROUGHNESS, ERROR, STATUS = range(5)
+DEPTH, LIMIT, ROUGHNESS, ERROR, STATUS, MAY_YIELD = range(6)
 # How a sweep ends. FULL lacks room for masses, and a ROUGH model needs panels.
 DONE, IMPOSSIBLE, SHALLOW, FULL, COARSE, ROUGH, TOO_LARGE = range(7)
 

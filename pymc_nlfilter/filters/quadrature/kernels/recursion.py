@@ -19,6 +19,7 @@ from pymc_nlfilter.filters.quadrature.kernels.layout import (
     ERROR,
     FULL,
     LIMIT,
+    MAY_YIELD,
     OFFSET,
     ROUGH,
     ROUGHNESS,
@@ -56,6 +57,7 @@ def _plan(problem: GridProblem, kept: GridRecords) -> None:
     state[DEPTH] *= 2 if problem.sizes.is_resumable else 1
     state[LIMIT] = 2 * math.pi**2 / math.log(2 * max(periods, 1000) / _PLANNED_ERROR)
     state[ROUGHNESS] = _first_roughness(periods) if problem.sizes.is_periodic else 0.0
+    state[MAY_YIELD] = 1.0 if problem.sizes.panel_scratch and not state[ROUGHNESS] else 0.0
     for t in range(periods):
         kept.grids[t, BOUND] = math.inf
 
@@ -66,11 +68,15 @@ def _replan(problem: GridProblem, state: Floats, status: int, attempt: int) -> b
     if status == SHALLOW and state[DEPTH] < _GREATEST_DEPTH:
         state[DEPTH] = min(2 * state[DEPTH], _GREATEST_DEPTH)
         return True
+    if state[ROUGHNESS] and status == TOO_LARGE and state[MAY_YIELD]:
+        # Even grids reach twenty times as far, as heavy tails after a vague start need.
+        state[ROUGHNESS] = state[MAY_YIELD] = 0.0
+        return True
     if state[ROUGHNESS]:
         state[ROUGHNESS] *= 0.1
         return status == COARSE and state[ROUGHNESS] > _LEAST_ROUGHNESS
     has_stalled = status == COARSE and attempt >= _MOST_EVEN_ATTEMPTS
-    if problem.sizes.panel_scratch and (status in (ROUGH, TOO_LARGE) or has_stalled):
+    if state[MAY_YIELD] and (status in (ROUGH, TOO_LARGE) or has_stalled):
         state[ROUGHNESS] = _first_roughness(len(problem.rows))
         return True
     return status == COARSE
