@@ -172,7 +172,7 @@ def test_docstrings_are_complete():
         # Reversed, so that an argument's entry wins over that of an attribute of the same name.
         entries = dict(re.findall(r"^    \*{0,2}(\w+): (.*(?:\n {8}.*)*)", text, re.M)[::-1])
         arguments = [
-            a.lstrip("*").partition("=") for a in describe(value) if a not in ("self", "*")
+            a.strip("*/").partition("=") for a in describe(value) if a not in ("self", "*")
         ]
         expected = [argument for argument, _, _ in arguments] + attributes(value)
         gaps += [f"{name}: {item}" for item in expected if item not in entries]

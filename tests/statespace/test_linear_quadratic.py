@@ -120,7 +120,7 @@ def test_a_large_start_has_a_gradient_and_fails_quietly():
         ({"quadratic": np.ones((2, 2, 1))}, r"quadratic must have the shape \(1, 2, 2\)"),
         ({"design": [[1, np.nan]]}, "design holds NaN"),
         ({"design": None}, "design must be an array"),
-        ({"design": lambda x: x}, "may also name u, y_prev and seen_prev"),
+        ({"design": lambda x: x}, "may also name u, u_prev, y_prev and seen_prev"),
         ({"obs_cov": 0}, "cannot handle this model"),
     ],
 )

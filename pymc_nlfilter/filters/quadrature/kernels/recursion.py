@@ -32,7 +32,7 @@ from pymc_nlfilter.filters.quadrature.kernels.layout import (
 from pymc_nlfilter.native.jit import allocating, callee, inline, kernel
 from pymc_nlfilter.native.simd import load, store
 from pymc_nlfilter.native.vector_math import LANES
-from pymc_nlfilter.native.workspace import allocate, measuring, part, release, take, used
+from pymc_nlfilter.native.workspace import allocate, measuring, release, take, used
 
 # The first depth is this plus the log of the series' length, and the greatest is near that at which
 # doubles underflow.
@@ -146,7 +146,7 @@ def forward(
         terms[-1] = -math.inf
         return terms, workspace
     spare = len(kept.masses) - int(kept.grids[-1, OFFSET]) - grids.stored_size(kept.grids[-1])
-    return terms, part(workspace, 0, len(workspace) - spare)
+    return terms, workspace[: len(workspace) - spare]
 
 
 @callee
