@@ -116,3 +116,10 @@ def test_one_period(filter):
 def test_a_term_survives_pickling(filter):
     term = filter.loglik(linear(pt.constant(POINT)), Y)
     np.testing.assert_array_equal(evaluate(pickle.loads(cloudpickle.dumps(term))), evaluate(term))
+
+
+def test_the_workspace_owns_its_memory(filter):
+    """Otherwise another thread could overwrite it before the gradient is taken."""
+    _, data, engine = filter._bind(linear(POINT), Y, None)
+    _, workspace = engine.likelihood.value(np.empty(0), data.rows)
+    assert workspace.base is not None or workspace.flags.owndata
