@@ -45,7 +45,7 @@ def plot_slices(growth, taylor, output, points):
     """The quasi log-likelihood along each parameter, with the others at their true values."""
     truth = {name: growth.params[name] for name in RANGES}
     with pm.Model() as model:
-        params = {name: pm.Flat(name) for name in RANGES}
+        params = {name: pm.Flat(name, initval=truth[name]) for name in RANGES}
         pm.Potential("output", taylor.loglik(growth.state_space(2, params), output))
     loglik = model.compile_logp()
     figure, axes = plt.subplots(2, 4, sharey=True, figsize=(10, 5), layout="constrained")

@@ -14,7 +14,8 @@ from pytensor.graph.op import Op
 IS_PYTENSOR_3 = int(pytensor.__version__.partition(".")[0]) >= 3
 # The Pareto tail is fitted to a fifth of a small sample, and needs five points.
 FEWEST_PARETO_DRAWS = 25
-_ROUNDING = 1e-9
+# k ignores scale, so it would find a heavy tail even among weights whose logs are this close.
+_NO_TAIL = 0.2
 
 
 class DifferentiableOp(Op):
@@ -35,8 +36,8 @@ def draw_with_rng(variable: Any, rng: Any, *args: Any, **kwargs: Any) -> tuple[A
 def pareto_smooth(log_weights: Any) -> tuple[np.ndarray, float]:
     """Pareto-smoothed log weights, (draws,), whose exponentials sum to 1, and the tail's shape k.
 
-    A log weight may be -inf, but not all of them. Where the largest weights are equal there is no
-    tail, and k is 0. Where too few draws have any weight to fit a tail, k is inf.
+    A log weight may be -inf, but not all of them. Where the largest weights are nearly equal there
+    is no tail, and k is 0. Where too few draws have any weight to fit one, k is inf.
     """
     import arviz
     from scipy.special import log_softmax
@@ -46,7 +47,7 @@ def pareto_smooth(log_weights: Any) -> tuple[np.ndarray, float]:
     largest = np.sort(raw)[::-1][: tail + 1]
     if len(raw) < FEWEST_PARETO_DRAWS or largest[-1] < np.log(np.finfo(float).tiny):
         return raw, np.inf
-    if largest[0] - largest[tail - 1] < _ROUNDING:
+    if largest[0] - largest[tail - 1] < _NO_TAIL:
         return raw, 0.0
     with np.errstate(all="ignore"):
         if hasattr(arviz, "psislw"):

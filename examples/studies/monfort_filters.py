@@ -108,7 +108,9 @@ def estimation_errors(panels, samples, restarts, seed):
         for (name, filter), published in zip(FILTERS.items(), PUBLISHED[panel]):
             with pm.Model():
                 free = pm.Flat("A"), pm.Flat("B"), pm.Flat("C"), pm.Uniform("phi", -1, 1)
-                pm.Potential("y", filter.loglik(benchmark(*free, pm.Flat("sd")), data[0]))
+                pm.Potential(
+                    "y", filter.loglik(benchmark(*free, pm.Flat("sd", initval=0.5)), data[0])
+                )
                 start = {"A": 0.2, "B": 0.3, "C": 0.2, "phi": 0.5, "sd": 0.5}
                 fits = nlf.fit_many(
                     list(data), start=start, restarts=restarts, cov="opg", check=False

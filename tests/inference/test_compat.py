@@ -24,3 +24,9 @@ def test_pareto_smoothing_of_degenerate_weights():
     smoothed, k = pareto_smooth(np.r_[-np.inf, np.random.default_rng(0).normal(0, 0.1, 999)])
     assert smoothed[0] == -np.inf
     assert k < 0.3
+
+
+def test_weights_that_hardly_differ_have_no_tail_whatever_their_shape():
+    heavy = np.random.default_rng(0).pareto(1, 1000)
+    assert pareto_smooth(np.log(heavy))[1] > 0.7
+    assert pareto_smooth(0.01 * heavy / heavy.max())[1] == 0
