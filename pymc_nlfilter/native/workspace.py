@@ -73,7 +73,8 @@ def take_integers(room: Room, shape: tuple[int, ...]) -> Integers:
 
 
 def part(buffer: Any, start: int, count: int) -> Any:
-    """`buffer[start : start + count]`, which must lie inside it. It compiles faster than that."""
+    """`buffer[start : start + count]`, which must lie inside it. It compiles faster than that, but
+    does not keep the buffer alive, so a kernel must not return it."""
     return buffer[start : start + count]
 
 

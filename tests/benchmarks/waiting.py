@@ -61,7 +61,7 @@ def main():
 
 
 if __name__ == "__main__" and sys.argv[1:]:
-    times = [0.0, *(time.process_time() for _ in stages(BUILDS[sys.argv[1]], sys.argv[2]))]
+    times = [time.time(), *(time.time() for _ in stages(BUILDS[sys.argv[1]], sys.argv[2]))]
     spans = [*(after - before for before, after in pairwise(times)), times[-1] - times[1]]
     print(" | ".join(f"{span:.2f}" if span < 1 else f"{span:.1f}" for span in spans), "|")
 elif __name__ == "__main__":
