@@ -48,7 +48,7 @@ def main():
         )
         rates = nlf.Panel(nlf.models.stochastic_volatility, mu=mu, phi=phi, sigma=sigma, nu=10)
         pm.Potential("returns", mixture.loglik(rates, returns))
-        idata = nlf.sample(draws, chains=2, target_accept=0.9, random_seed=1)
+        idata = nlf.sample(draws, chains=2, target_accept=0.95, random_seed=1)
 
     print(az.summary(idata, var_names=["mu", "phi", "sigma"], round_to=3).to_string())
     print(f"Divergences: {int(idata['sample_stats']['diverging'].sum())}")
