@@ -214,7 +214,9 @@ class MixtureEngine(Engine):
 
     def clouds(self, parameters: Floats, rows: Floats, last: Floats | None) -> Clouds:
         (predicted, prior), n = self._run(parameters, rows, last).predicted, self._sizes.states
-        is_sharp = self._is_adaptive & self._expects_sharp_data(parameters, rows, predicted, prior)
+        is_sharp = np.zeros(len(rows), bool)
+        if self._is_adaptive:
+            is_sharp = self._expects_sharp_data(parameters, rows, predicted, prior)
         fine = rules.fine_rule(1) if n == 1 else rules.product_rule(_CLOUD_NODES[n], n)
         cuts = [0, *(1 + np.flatnonzero(np.diff(is_sharp))), len(rows)]
         parts = [
